@@ -1,0 +1,82 @@
+"""What the core is told about a device. Times are seconds since the epoch."""
+
+from typing import NamedTuple
+
+from msgspec import Struct
+
+
+class Setting(NamedTuple):
+    """The three things that a LinkADRReq sets. A higher power index is less power."""
+
+    dr: int
+    power: int
+    nb_trans: int
+
+
+class Answer(NamedTuple):
+    """A LinkADRAns: which parts the device accepts. Unless it accepts all, it changes nothing."""
+
+    power: bool = True
+    dr: bool = True
+    channels: bool = True
+
+
+class Reception(NamedTuple):
+    gateway: str
+    rssi: float
+    snr: float
+
+
+class Mac(Struct, frozen=True):
+    """What only the frame log tells about an uplink."""
+
+    answer: Answer | None = None
+    adr_ack_req: bool = False
+    #: Bytes of MAC commands that the frame carried.
+    size: int = 0
+
+
+class Uplink(Struct, frozen=True):
+    """A data frame, once, with every gateway that heard it."""
+
+    time: float
+    f_cnt: int
+    dr: int
+    frequency_hz: int
+    receptions: tuple[Reception, ...]
+    #: Length of the FRMPayload, or 0 on FPort 0.
+    payload_size: int
+    adr: bool = True
+    dev_addr: str = ""
+    confirmed: bool = False
+    #: None when the frame log did not show this uplink.
+    mac: Mac | None = None
+    f_port: int = 1
+    #: The payload itself. The core reads it only on the control port.
+    data: bytes = b""
+    #: Why this uplink is left to stock ADR (`fsk`, `lr_fhss`, `relayed`), or empty.
+    unsupported: str = ""
+
+
+class Downlink(Struct, frozen=True):
+    """A data frame that a gateway sent. The device may not have heard it."""
+
+    time: float
+    gateway: str
+    airtime_s: float
+    #: The LinkADRReq that it carried, whoever asked for it.
+    request: Setting | None = None
+
+
+class Join(Struct, frozen=True):
+    time: float
+    dev_addr: str = ""
+
+
+class Blind(Struct, frozen=True):
+    """Events before `time` may have been missed, so a gap that spans it is not radio loss."""
+
+    time: float
+
+
+Event = Uplink | Downlink | Join | Blind

@@ -1,0 +1,107 @@
+"""What the operator has asked for: defaults for the fleet, overridden by `cdlora.*` tags."""
+
+from collections.abc import Callable, Collection, Mapping
+from enum import StrEnum
+from typing import Any
+
+from msgspec import Struct, structs
+
+from ns_plugin.core.radio import RADIOS
+
+TAG_PREFIX = "cdlora."
+POLICIES = ("bayes", "cucb")
+
+
+class Mode(StrEnum):
+    OBSERVE = "observe"
+    CENTRALIZED = "centralized"
+
+
+class Options(Struct, frozen=True, kw_only=True):
+    """Everything that one device's steering depends on, apart from its own history."""
+
+    mode: Mode = Mode.CENTRALIZED
+    policy: str = "bayes"
+    target_pdr: float = 0.98
+    min_dr: int = 0
+    max_dr: int = 15
+    max_nb_trans: int = 3
+    #: A name in `RADIOS`, or empty for the region's usual radio.
+    radio: str = ""
+    #: The device's downlink budget: commands per 100 uplinks, and how many may be saved up.
+    commands_per_100: float = 4.0
+    command_burst: float = 6.0
+    #: The gateway's: the share of its time that our commands may fill.
+    gateway_duty: float = 0.005
+    #: Frame counters for which the plugin keeps stock ADR away without word from the service.
+    lease_frames: int = 128
+    excluded_gateways: frozenset[str] = frozenset()
+    #: CAASI: channels per device, and whether to rank them by `delivery` or as the `paper` does.
+    channel_group: int = 3
+    channel_ranking: str = "delivery"
+
+
+def _one_of(names: Collection[str]) -> Callable[[str], str]:
+    def parse(text: str) -> str:
+        if text not in names:
+            raise ValueError(text)
+        return text
+
+    return parse
+
+
+def _whole(low: int, high: int) -> Callable[[str], int]:
+    def parse(text: str) -> int:
+        if not low <= (value := int(text.removeprefix("dr"))) <= high:
+            raise ValueError(text)
+        return value
+
+    return parse
+
+
+def _ratio(text: str) -> float:
+    number = float(text.removesuffix("%").replace(",", "."))
+    value = number / 100 if text.endswith("%") else number
+    if not 0 < value < 1:
+        raise ValueError(text)
+    return value
+
+
+#: Tag name -> its parser, and the advice given when the parser refuses.
+_TAGS: dict[str, tuple[Callable[[str], Any], str]] = {
+    "mode": (Mode, "one of " + ", ".join(Mode)),
+    "policy": (_one_of(POLICIES), "one of " + ", ".join(POLICIES)),
+    "target_pdr": (_ratio, "a ratio between 0 and 1, such as 0.95"),
+    "min_dr": (_whole(0, 15), "a data rate from 0 to 15"),
+    "max_dr": (_whole(0, 15), "a data rate from 0 to 15"),
+    "max_nb_trans": (_whole(1, 15), "a number from 1 to 15"),
+    "radio": (_one_of(RADIOS), "one of " + ", ".join(RADIOS)),
+}
+
+
+def apply_tags(defaults: Options, tags: Mapping[str, str]) -> tuple[Options, list[str]]:
+    """The options that `tags` ask for, and a line for each wrong tag.
+
+    A wrong tag may have been meant as a limit, so a device that has one is only observed.
+    """
+    changes: dict[str, Any] = {}
+    problems = []
+    for key, text in sorted(tags.items()):
+        spelled = key.strip().lower()
+        if not spelled.startswith(TAG_PREFIX):
+            continue
+        name = spelled.removeprefix(TAG_PREFIX).replace("-", "_")
+        if name not in _TAGS:
+            problems.append(f"tag {key!r} is unknown: use one of {', '.join(TAG_PREFIX + t for t in _TAGS)}")
+            continue
+        parse, advice = _TAGS[name]
+        try:
+            changes[name] = parse(text.strip().lower())
+        except ValueError:
+            problems.append(f"tag {key!r} is {text!r}: set it to {advice}")
+    options = structs.replace(defaults, **changes)
+    if options.min_dr > options.max_dr:
+        problems.append(
+            f"cdlora.min_dr ({options.min_dr}) is above cdlora.max_dr ({options.max_dr}): lower it"
+        )
+    return (structs.replace(options, mode=Mode.OBSERVE) if problems else options), problems
