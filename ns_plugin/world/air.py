@@ -74,7 +74,8 @@ def stream(draw: Callable[[int], NDArray[np.generic]]) -> Callable[[], float]:
 
 def scatter(rng: np.random.Generator, count: int, radius_m: float) -> NDArray[np.complex128]:
     """Points uniform in a disc, as x + iy."""
-    return radius_m * np.sqrt(rng.random(count)) * np.exp(2j * np.pi * rng.random(count))
+    distance = radius_m * np.sqrt(rng.random(count))
+    return np.asarray(distance * np.exp(2j * np.pi * rng.random(count)), np.complex128)
 
 
 class Air:

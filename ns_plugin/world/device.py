@@ -143,7 +143,7 @@ class EndDevice:
     ) -> None:
         """Receive a downlink, which ends the repeats and the back-off.
 
-        `request` is its LinkADRReq, and `channels_hz` the channels that its mask leaves on, if it changes them.
+        `request` is its LinkADRReq, and `channels_hz` what its mask leaves on, if that changes.
         """
         self.battery_mj += self.radio.listen_mj(airtime)
         self.repeats_left = 0

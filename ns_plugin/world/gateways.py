@@ -44,8 +44,8 @@ class _Band:
 class Gateways:
     """The transmitters of an `Air`'s gateways. Each sends one frame at a time, and is deaf meanwhile.
 
-    Powers are ChirpStack's defaults. Only EU868's duty cycle is modelled: 1% in each of the two
-    uplink sub-bands and 10% on the RX2 frequency.
+    Powers in EU868 and US915 are ChirpStack's defaults. Only EU868's duty cycle is modelled: 1% in
+    each of the two uplink sub-bands and 10% on the RX2 frequency.
     """
 
     def __init__(self, air: Air, region: Region) -> None:
@@ -56,7 +56,7 @@ class Gateways:
         self._bands = [[_Band(duty) for duty in duties] for _ in air.gateway_ids]
         wide = region.name in ("US915", "AU915")
         self._bandwidth_hz = 500_000 if wide else 125_000
-        self._dbm = (16.0, 29.0) if limited else (23.0, 23.0) if wide else (region.max_eirp_dbm,) * 2
+        self._dbm = (16.0, 29.0) if limited else (21.0, 21.0) if wide else (region.max_eirp_dbm,) * 2
 
     def send(self, packet: Packet, receptions: Sequence[Reception], size: int) -> Sent | None:
         """Answer `packet` with `size` PHY bytes from the gateway that heard it best; None if it cannot."""

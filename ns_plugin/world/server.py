@@ -63,7 +63,7 @@ def nb_trans_for_loss(nb_trans: int, loss: float) -> int:
 def plugin_adr(session: "Session") -> Setting:
     """The cdlora plugin: obey `session.directive` while it holds, else the default algorithm."""
     current, directive = session.setting, session.directive
-    answer = directive and directive.answer(session.time, session.f_cnts, session.f_cnts[-1], current)
+    answer = directive.answer(session.time, session.f_cnts, session.f_cnt, current) if directive else None
     if answer is None:
         return default_adr(session)
     if answer is current:
