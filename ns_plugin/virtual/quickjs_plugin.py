@@ -1,0 +1,36 @@
+"""Runs an ADR plugin in QuickJS, the engine in which ChirpStack runs it."""
+
+import json
+from collections.abc import Mapping
+from typing import Any
+
+import quickjs
+
+from ns_plugin.core.events import Setting
+
+# A module's exports are out of the binding's reach, so the module hands them over itself.
+_EXPOSE = """
+globalThis.identity = JSON.stringify([id(), name()]);
+globalThis.run = (request, now) => {
+  Date.now = () => now * 1000;
+  return JSON.stringify(handle(JSON.parse(request)));
+};
+"""
+
+
+class Plugin:
+    """One loaded plugin. ChirpStack loads it afresh for each uplink; to be quick, this does not."""
+
+    def __init__(self, source: str) -> None:
+        self._context = quickjs.Context()
+        self._context.module(source + _EXPOSE)
+        self.id, self.name = json.loads(self._context.get("identity"))
+        self._run = self._context.get("run")
+
+    def handle(self, request: Mapping[str, Any], now: float) -> Setting | None:
+        """The plugin's answer at Unix time `now`, or None if it throws."""
+        try:
+            answer = json.loads(self._run(json.dumps(request), now))
+        except quickjs.JSException:
+            return None
+        return Setting(answer["dr"], answer["txPowerIndex"], answer["nbTrans"])
