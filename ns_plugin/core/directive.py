@@ -38,7 +38,7 @@ class Directive(Struct, frozen=True):
         )
 
     def answer(self, now: float, f_cnts: Iterable[int], f_cnt: int, current: Setting) -> Setting | None:
-        """The plugin's answer to uplink `f_cnt`, given the counters in ChirpStack's history; None for stock ADR."""
+        """The answer to uplink `f_cnt`, given the counters in ChirpStack's history; None for stock ADR."""
         if not self.since <= f_cnt <= self.until or now > self.expires:
             return None
         if self.setting is None or not self.start <= f_cnt < self.start + COMMAND_SPAN:

@@ -32,7 +32,7 @@ class Options(Struct, frozen=True, kw_only=True):
     commands_per_100: float = 4.0
     command_burst: float = 6.0
     #: The gateway's: the share of its time that our commands may fill.
-    gateway_duty: float = 0.005
+    gateway_duty: float = 0.05
     #: Frame counters for which the plugin keeps stock ADR away without word from the service.
     lease_frames: int = 128
     excluded_gateways: frozenset[str] = frozenset()

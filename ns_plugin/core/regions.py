@@ -29,6 +29,10 @@ class Region:
     def max_dr(self) -> int:
         return len(self.sfs) - 1
 
+    @property
+    def rx1_bandwidth_hz(self) -> int:
+        return 500_000 if self.name in ("US915", "AU915") else 125_000
+
     def power_dbm(self, index: int) -> float:
         """The power that a TXPower index asks for. A radio may top out below it."""
         return self.max_eirp_dbm - 2 * index

@@ -1,0 +1,138 @@
+"""CAASI: survey the channels, allocate them, and prune the spreading factors.
+
+Class A devices cannot follow the paper's TDMA survey, but they hop, so ordinary traffic fills the
+node x channel matrix. A cell is the devices that share a best gateway.
+"""
+
+import math
+import statistics
+from collections.abc import Iterable, Mapping, Sequence
+
+import numpy as np
+from msgspec import Struct
+
+from ns_plugin.core.link import Link
+from ns_plugin.core.radio import SNR_FLOOR_DB
+
+RANKINGS = ("delivery", "paper")
+#: The paper's PDR_min: a spreading factor that delivers less at full power is pruned.
+MIN_PDR = 0.25
+#: Frames per channel that a survey needs before it is used, and that it remembers.
+READY_FRAMES, MEMORY_FRAMES = 3, 64
+MAX_CHANNELS = 64
+#: A channel that delivers half as often as the others ranks like one this much weaker.
+HALF_DELIVERY_DB = 6.0
+#: The cost of a channel that carries twice its share of the cell's devices.
+CROWDING_DB = 6.0
+#: An assignment has drifted when its channels are this much worse than the best, or when the
+#: device's level has moved by twice this.
+DRIFT_DB = 3.0
+
+
+class Survey(Struct):
+    """One device's row of the matrix."""
+
+    #: Frequency -> frames heard there, and their mean level.
+    channels: dict[int, tuple[float, float]] = {}
+
+    def record(self, frequency_hz: int, level_db: float) -> None:
+        channels = self.channels
+        count, mean = channels.get(frequency_hz, (0.0, 0.0))
+        if count or len(channels) < MAX_CHANNELS:
+            channels[frequency_hz] = (count + 1, mean + (level_db - mean) / (count + 1))
+        if count >= MEMORY_FRAMES:
+            self.channels = {hz: (frames / 2, level) for hz, (frames, level) in channels.items()}
+
+    @property
+    def frames(self) -> float:
+        return sum(count for count, _ in self.channels.values())
+
+    @property
+    def level_db(self) -> float:
+        return sum(count * level for count, level in self.channels.values()) / self.frames
+
+    def ready(self, channels: int) -> bool:
+        return self.frames >= READY_FRAMES * channels > 0
+
+    def scores(self, channels: Iterable[int]) -> dict[int, float]:
+        """Each channel's worth in dB against the device's average, by level and by what arrives.
+
+        Level alone hides a dead channel, as only its few good frames are ever seen.
+        """
+        overall, fair = self.level_db, self.frames / len(self.channels)
+        scores = {}
+        for hz in channels:
+            count, level = self.channels.get(hz, (0.0, overall))
+            # Hopping is random: only a shortfall beyond chance counts.
+            share = min(1.0, (count + 0.5 + 1.5 * math.sqrt(fair)) / fair)
+            scores[hz] = (level - overall) * count / (count + 2) + HALF_DELIVERY_DB * math.log2(share)
+        return scores
+
+
+class Assignment(Struct, frozen=True):
+    gateway: str
+    channels_hz: tuple[int, ...]
+    sfs: tuple[int, ...]
+    #: The device's level when this was made.
+    level_db: float
+
+
+def weak_channels(counts: Mapping[int, float]) -> list[int]:
+    """Channels that deliver under a third of what the median one does, beyond chance."""
+    usual = statistics.median(counts.values()) if counts else 0.0
+    return sorted(
+        hz for hz, count in counts.items() if count < min(usual / 3, usual - 3.5 * math.sqrt(usual))
+    )
+
+
+def usable_sfs(link: Link, sfs: Sequence[int]) -> tuple[int, ...]:
+    """The spreading factors left after pruning, fastest first. The slowest always stays."""
+    return tuple(sf for sf in sorted(sfs) if sf == max(sfs) or link.reach(SNR_FLOOR_DB[sf]) >= MIN_PDR)
+
+
+def place(survey: Survey, load: dict[int, int], size: int) -> tuple[int, ...]:
+    """The best `size` channels for one device, given and added to each channel's `load`."""
+    fair = sum(load.values()) / len(load) + size
+    scores = survey.scores(load)
+    chosen = sorted(load, key=lambda hz: (CROWDING_DB * load[hz] / fair - scores[hz], hz))[:size]
+    for hz in chosen:
+        load[hz] += 1
+    return tuple(sorted(chosen))
+
+
+def has_drifted(survey: Survey, assignment: Assignment, channels: Iterable[int]) -> bool:
+    scores = survey.scores({*channels, *assignment.channels_hz})
+    size = len(assignment.channels_hz)
+    held = sum(scores[hz] for hz in assignment.channels_hz)
+    best = sum(sorted(scores.values())[-size:])
+    return (best - held) / size > DRIFT_DB or abs(survey.level_db - assignment.level_db) > 2 * DRIFT_DB
+
+
+def allocate(
+    surveys: Sequence[Survey], channels_hz: Sequence[int], size: int, ranking: str = "delivery"
+) -> list[tuple[int, ...]]:
+    """A group of `size` channels for each device of one cell, in the order of `surveys`.
+
+    Both rankings serve the weakest devices first. The `paper` ranks channels by mean level over the
+    cell and deals them to equal groups; `delivery` lets each device take its own best.
+    """
+    weakest_first = np.argsort([survey.level_db for survey in surveys], kind="stable").tolist()
+    groups: list[tuple[int, ...]] = [()] * len(surveys)
+    if ranking == "paper":
+        ranked = _by_mean_level(surveys, channels_hz)
+        size = min(size, len(ranked))
+        for rank, index in enumerate(weakest_first):
+            first = rank * len(ranked) // len(surveys) // size * size
+            groups[index] = tuple(sorted(ranked[(first + i) % len(ranked)] for i in range(size)))
+    else:
+        load = dict.fromkeys(channels_hz, 0)
+        for index in weakest_first:
+            groups[index] = place(surveys[index], load, size)
+    return groups
+
+
+def _by_mean_level(surveys: Sequence[Survey], channels_hz: Sequence[int]) -> list[int]:
+    matrix = np.array([[survey.channels.get(hz, (0.0, 0.0)) for hz in channels_hz] for survey in surveys])
+    counts, sums = matrix[..., 0].sum(axis=0), matrix.prod(axis=2).sum(axis=0)
+    quality = np.divide(sums, counts, out=np.full(len(counts), -np.inf), where=counts > 0)
+    return [channels_hz[i] for i in np.argsort(-quality, kind="stable")]

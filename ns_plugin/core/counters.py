@@ -1,0 +1,43 @@
+"""Loss from frame counters."""
+
+from enum import Enum, auto
+
+from ns_plugin.core.events import Uplink
+from ns_plugin.core.state import Device
+
+#: LoRaWAN 1.0's MAX_FCNT_GAP. A longer jump is a counter that was set, not frames that were lost.
+MAX_GAP = 16_384
+#: A counter this little behind is a frame that was overtaken, unless it is a first one.
+REORDER_WINDOW = 8
+_WRAP = 1 << 16
+
+
+class Order(Enum):
+    """How an uplink relates to the one before it."""
+
+    NEXT = auto()
+    STALE = auto()
+    #: The counter wrapped or jumped; the device kept its settings.
+    RENUMBERED = auto()
+    #: A reboot, or a join that we did not see.
+    RESTARTED = auto()
+
+
+def classify(device: Device, uplink: Uplink) -> tuple[Order, int]:
+    """The uplink's place, and the number of frames missing before it."""
+    session, f_cnt = device.session, uplink.f_cnt
+    last = session.f_cnt
+    if uplink.time < device.time:
+        return Order.STALE, 0
+    if session.dev_addr and uplink.dev_addr and uplink.dev_addr != session.dev_addr:
+        return Order.RESTARTED, 0
+    if last < 0:
+        # Stacks disagree on whether the first frame is 0 or 1.
+        return Order.NEXT, max(0, f_cnt - 1) if session.from_join and f_cnt <= MAX_GAP else 0
+    if f_cnt > last:
+        return (Order.NEXT, f_cnt - last - 1) if f_cnt - last <= MAX_GAP else (Order.RENUMBERED, 0)
+    if f_cnt == last or uplink.time == device.time or (f_cnt > 1 and last - f_cnt <= REORDER_WINDOW):
+        return Order.STALE, 0
+    if (f_cnt - last) % _WRAP <= 64:
+        return Order.RENUMBERED, 0
+    return Order.RESTARTED, 0

@@ -1,0 +1,46 @@
+"""The energy that a device has spent, worked out from the frames that we saw and those we missed."""
+
+from ns_plugin.core.arms import Arms
+from ns_plugin.core.events import Downlink, Setting, Uplink
+from ns_plugin.core.link import copies_missed
+from ns_plugin.core.outcome import Outcome
+from ns_plugin.core.radio import FRAME_OVERHEAD_BYTES, airtime_s, milliwatts
+from ns_plugin.core.state import Device
+
+
+def charge_uplink(arms: Arms, uplink: Uplink, during_gap: Setting, outcome: Outcome) -> None:
+    device, setting = arms.device, arms.device.session.setting
+    if outcome.lost:
+        copy_mj = _copy_mj(arms, during_gap, round(device.payload_size))
+        _charge(outcome, copy_mj, outcome.lost * during_gap.nb_trans)
+    device.copy_mj = _copy_mj(arms, setting, uplink.payload_size + (uplink.mac.size if uplink.mac else 0))
+    device.copies_owed = setting.nb_trans - 1
+    _charge(outcome, device.copy_mj, 1)
+    outcome.bits = 8 * uplink.payload_size
+
+
+def charge_downlink(arms: Arms, downlink: Downlink, outcome: Outcome) -> None:
+    """A downlink keeps the receiver on, and ends the repeats at the first copy that was heard."""
+    device, setting = arms.device, arms.device.session.setting
+    outcome.battery_mj += arms.radio.listen_mj(downlink.airtime_s)
+    if device.copies_owed:
+        miss = 1 - arms.delivery(setting._replace(nb_trans=1))
+        device.copies_owed = copies_missed(miss, setting.nb_trans)
+        settle(device, outcome)
+
+
+def settle(device: Device, outcome: Outcome) -> None:
+    """Count the last frame's repeats."""
+    _charge(outcome, device.copy_mj, device.copies_owed)
+    device.copies_owed = 0.0
+
+
+def _copy_mj(arms: Arms, setting: Setting, size: int) -> tuple[float, float]:
+    seconds = airtime_s(arms.region.sfs[setting.dr], size + FRAME_OVERHEAD_BYTES)
+    dbm = arms.emitted_dbm(setting.power)
+    return milliwatts(dbm) * seconds, arms.radio.transmit_mj(dbm, seconds)
+
+
+def _charge(outcome: Outcome, copy_mj: tuple[float, float], copies: float) -> None:
+    outcome.radiated_mj += copies * copy_mj[0]
+    outcome.battery_mj += copies * copy_mj[1]

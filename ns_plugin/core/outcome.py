@@ -1,0 +1,29 @@
+"""What one event amounted to: things to count, and things to do."""
+
+from msgspec import Struct
+
+from ns_plugin.core.directive import Directive
+from ns_plugin.core.state import Fate
+
+
+class Outcome(Struct):
+    #: Frames: heard, lost on the air, lost to a gateway outage, and not seen by us.
+    received: int = 0
+    lost: int = 0
+    outage: int = 0
+    unobserved: int = 0
+    #: The event had been applied before, or repeats a frame.
+    duplicate: bool = False
+    #: The frame counter started again without a join.
+    restarted: bool = False
+    #: Why this uplink was left to stock ADR.
+    unsupported: str = ""
+    bits: int = 0
+    radiated_mj: float = 0.0
+    battery_mj: float = 0.0
+    #: The states that our commands entered.
+    fates: tuple[Fate, ...] = ()
+    #: Store this as the device's variable.
+    directive: Directive | None = None
+    #: Remove the device's variable.
+    release: bool = False

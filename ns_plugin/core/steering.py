@@ -1,0 +1,148 @@
+"""From a policy's choice to a directive, within the budgets and without risking a lock-out."""
+
+from ns_plugin.core import commands
+from ns_plugin.core.arms import Arms
+from ns_plugin.core.directive import Directive
+from ns_plugin.core.events import Setting, Uplink
+from ns_plugin.core.options import Mode
+from ns_plugin.core.outcome import Outcome
+from ns_plugin.core.policies import BY_NAME
+from ns_plugin.core.radio import airtime_s
+from ns_plugin.core.state import Command, Device, Fate, Status
+
+LEASE_S = 30 * 86_400
+COMMANDS_KEPT = 5
+#: A downlink that carries one LinkADRReq.
+REQUEST_BYTES = 17
+
+
+def steer(arms: Arms, uplink: Uplink, outcome: Outcome) -> None:
+    device, session = arms.device, arms.device.session
+    obstacle = _obstacle(arms, uplink)
+    if obstacle is not None:
+        release(device, obstacle, outcome)
+        return
+    settled = _decide(arms, uplink, outcome)
+    lease = session.directive
+    if lease is None and not settled:
+        release(device, Status.WAITING, outcome)
+        return
+    if (
+        lease is None
+        or outcome.fates[-1:] == (Fate.WANTED,)
+        or _runs_out(lease, uplink, arms.options.lease_frames)
+    ):
+        _lease(arms, uplink, outcome)
+    device.status = _health(device)
+
+
+def release(device: Device, status: Status, outcome: Outcome) -> None:
+    """Hand the device back to stock ADR."""
+    device.status = status
+    if device.has_variable:
+        commands.abandon(device, outcome)
+        device.session.directive = None
+        device.has_variable, outcome.release = False, True
+
+
+def _obstacle(arms: Arms, uplink: Uplink) -> Status | None:
+    session = arms.device.session
+    if not uplink.adr:
+        return Status.ADR_OFF
+    if session.strikes >= commands.LOCK_OUT_STRIKES:
+        return Status.LOCKED_OUT
+    if arms.options.mode is Mode.OBSERVE:
+        return Status.OBSERVING
+    if uplink.mac is None and not session.certain:
+        return Status.NO_FRAME_LOG
+    return None if arms.device.link.paths else Status.WAITING
+
+
+def _decide(arms: Arms, uplink: Uplink, outcome: Outcome) -> bool:
+    """Ask the policy if it is time. True when the device is where it wants it, or was told to go."""
+    device, session = arms.device, arms.device.session
+    due = device.link.news or uplink.f_cnt >= session.next_decision
+    if not due or uplink.f_cnt < session.next_command or uplink.mac is None or device.command is not None:
+        return False
+    device.link.news = False
+    wanted, wait = BY_NAME[arms.options.policy].choose(arms)
+    session.next_decision = uplink.f_cnt + wait
+    if wanted is None:
+        return False
+    if wanted == session.setting and session.certain and not _owes_a_sure_command(device):
+        return True
+    setting = _sendable(arms, wanted)
+    if setting is None:
+        return True
+    if not _pay(arms, uplink):
+        session.next_decision = uplink.f_cnt + min(wait, 4)
+        return False
+    command = Command(setting, uplink.time, start=uplink.f_cnt + 1 + device.lead)
+    device.commands = [*device.commands[1 - COMMANDS_KEPT :], command]
+    outcome.fates += (Fate.WANTED,)
+    return True
+
+
+def _owes_a_sure_command(device: Device) -> bool:
+    """Only an accepted request clears a refusal, and until then nothing new can be tried."""
+    return device.session.strikes > 0 and bool(device.abilities.accepted_powers)
+
+
+def _sendable(arms: Arms, wanted: Setting) -> Setting | None:
+    """`wanted`, or its nearest safe neighbour where ChirpStack would see no change to send."""
+    session = arms.device.session
+    if not arms.allows(wanted) or not arms.within_reach(wanted.dr, wanted.power):
+        return None
+    # Where we never learnt ChirpStack's belief, a command that it did not send may have equalled it.
+    may_equal = not session.certain and session.failures % 2 == 1 and wanted.dr == session.setting.dr
+    if wanted != session.believed and not may_equal:
+        return wanted
+    dr, power, copies = wanted
+    neighbours = [
+        Setting(dr, power - 1, copies),
+        Setting(dr, power + 1, copies),
+        Setting(dr, power, copies + 1),
+    ]
+    for other in (*neighbours, Setting(dr, power, copies - 1)):
+        if arms.allows(other) and arms.within_reach(dr, other.power):
+            return other
+    return None
+
+
+def _pay(arms: Arms, uplink: Uplink) -> bool:
+    """Take one command from the device's budget and from its gateway's."""
+    device, options, network = arms.device, arms.options, arms.network
+    if device.debt + 1 > options.command_burst:
+        return False
+    airtime = airtime_s(arms.region.sfs[uplink.dr], REQUEST_BYTES, arms.region.rx1_bandwidth_hz, crc=False)
+    gateway = network.gateway(device.link.paths[0].gateway)
+    if not gateway.spend(uplink.time, airtime, options.gateway_duty / network.scale):
+        return False
+    device.debt += 1
+    return True
+
+
+def _runs_out(lease: Directive, uplink: Uplink, frames: int) -> bool:
+    spare = max(frames // 4, min(frames // 2, 16))
+    return uplink.f_cnt > lease.until - spare or uplink.time > lease.expires - LEASE_S / 4
+
+
+def _lease(arms: Arms, uplink: Uplink, outcome: Outcome) -> None:
+    device, command = arms.device, arms.device.command
+    pending = command if command is not None and command.fate is Fate.WANTED else None
+    start = pending.start if pending else uplink.f_cnt
+    outcome.directive = device.session.directive = Directive(
+        pending.setting if pending else None,
+        since=uplink.f_cnt,
+        start=start,
+        until=start + arms.options.lease_frames,
+        expires=int(uplink.time) + LEASE_S,
+    )
+    device.has_variable = True
+
+
+def _health(device: Device) -> Status:
+    if device.session.failures <= commands.FREE_RETRIES:
+        return Status.STEERING
+    unanswered = any(command.fate is Fate.UNANSWERED for command in device.commands[-3:])
+    return Status.NOT_ANSWERING if unanswered else Status.NOT_SENT
