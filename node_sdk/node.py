@@ -1,0 +1,301 @@
+"""The SDK's front door. It does no I/O: an adapter carries its settings to a LoRaWAN stack.
+
+For each uplink: `next_uplink`, send, `report`, then `handle_downlink` if one came.
+"""
+
+from node_sdk import frames, orders, outbox, storage
+from node_sdk.bayes import Bayes
+from node_sdk.config import Config
+from node_sdk.fixed import clamp, indices
+from node_sdk.history import History
+from node_sdk.regions import airtime_ms
+from node_sdk.steering import Steering
+from node_sdk.uplink import DELIVERED, HEARD, LOST, UNANSWERED, UNKNOWN, Settings
+from node_sdk.watchdog import DEAD, WORRIED, Watchdog
+
+_DEAF = 96  # Uplinks without a downlink at which the stack's own ADR starts to back off.
+_FIRST_SAVE, _SAVE_EVERY = 128, 2048
+
+
+class Node:
+    """One device's side of cdlora. `save_due` turns true when `save()` is worth a flash write."""
+
+    def __init__(self, config: Config) -> None:
+        self.config = config
+        self.save_due = False
+        self._steering = Steering(config)
+        self._history = History()
+        self._watchdog = Watchdog(config.link_checks_per_100)
+        self._outbox = outbox.Outbox()
+        self._uplinks = 0
+        self._unheard = 0
+        self._hand_over = False  # The stack's ADR is about to take over, and needs a start.
+        self._last_sf = -1
+        self._sent_ms = self._off_ms = 0
+        self._pending: tuple[Settings, tuple[int, int, int], int, int, int] | None = None
+
+    @property
+    def status(self) -> frames.Status:
+        """The mode and Command that the device is following."""
+        steering = self._steering
+        command = steering.command
+        return frames.Status(command.seq, command.mode, steering.learner_id, steering.fallback)
+
+    def next_uplink(self, size: int, now_ms: "int | None" = None, control: bool = False) -> Settings:
+        """Return the settings for a payload of `size` bytes. Asking again uses nothing up.
+
+        `now_ms` is any millisecond clock that wraps at 2**32; without it the duty cycle is left
+        to the stack. `control` says that the payload is the one from `control_frame()`.
+        """
+        config, steering, watchdog = self.config, self._steering, self._watchdog
+        slowest = steering.slowest(size)
+        learning = steering.command.mode != frames.CENTRALIZED
+        check = learning and watchdog.wants_check()
+        if check and size < config.region.payloads[0]:
+            slowest = steering.slowest(size + 1)  # The question takes a byte of the frame.
+        watched = check or watchdog.served or not watchdog.quiet
+        choice = steering.choose((self._history.fcnt + 1) & 0xFFFF, slowest, watchdog.misses, watched)
+        channel, sf, level = choice
+        settings = Settings(steering.limits[0], level < 0)
+        if level < 0 and self._hand_over:
+            sf, level = self._stack_start(slowest)
+        if channel >= 0 and config.controls & frames.CHANNELS:
+            settings.channel, settings.channel_mask = channel, 1 << channel
+        if sf >= 0:
+            settings.sf, settings.dr = sf + 7, config.region.dr0_sf - 7 - sf
+        if level >= 0:
+            settings.power_index, settings.power_dbm = config.power_index(level), config.dbm[level]
+        if learning:
+            settings.nb_trans = steering.orders.nb_trans or 1
+            settings.link_check = check and size < config.region.payloads[sf]
+        elif self._hand_over:
+            settings.nb_trans = steering.orders.nb_trans
+        if now_ms is not None:
+            settings.wait_ms = max(self._off_ms - ((now_ms - self._sent_ms) & 0xFFFFFFFF), 0)
+        start_ms = -1 if now_ms is None else (now_ms + settings.wait_ms) & 0xFFFFFFFF
+        kind = self._outbox.due() if control else outbox.NOTHING
+        self._pending = (settings, choice, size, kind, start_ms)
+        return settings
+
+    def report(
+        self,
+        fcnt: int,
+        outcome: int = UNKNOWN,
+        margin_db: "float | None" = None,
+        channel: "int | None" = None,
+        dr: "int | None" = None,
+    ) -> None:
+        """Say that the uplink went out with counter `fcnt`, and what is known of its fate.
+
+        `margin_db` is LinkCheckAns's. Give `channel` and `dr` if the stack tells which it used.
+        Do not report an uplink that the stack refused to send.
+        """
+        if self._pending is None:
+            raise ValueError("report() must follow next_uplink()")
+        if not UNKNOWN <= outcome <= LOST:
+            raise ValueError(f"{outcome} is not an outcome")
+        settings, (planned, sf, level), size, kind, start_ms = self._pending
+        self._pending = None
+        config = self.config
+        if not self._history.follows(fcnt):
+            self.joined()
+        if dr is not None:
+            sf = config.region.sf_index(dr)
+        if settings.channel is None or channel is None or not 0 <= channel < config.channels:
+            channel = planned
+        if start_ms >= 0 and sf >= 0:
+            on_air = airtime_ms(sf + 7, size + settings.link_check) * (settings.nb_trans or 1)
+            self._sent_ms, self._off_ms = start_ms, on_air * config.region.duty_divisor
+        if outcome == UNKNOWN and settings.link_check:
+            outcome = UNANSWERED
+        choice = (channel, sf, level) if sf >= 0 and level >= 0 else None
+        self._history.add(fcnt, choice, outcome <= HEARD)
+        self._outbox.sent(kind)
+        if choice is not None:
+            self._steering.used(channel)
+            self._outbox.spent(sf, config.dbm[level], config.supply[level])
+            if outcome > HEARD:
+                self._learn(choice, outcome, margin_db)
+        self._advance(sf)
+        self._watch(outcome, settings.link_check)
+
+    def handle_downlink(self, port: int, payload: bytes) -> bool:
+        """Take any downlink. Return False if it is the application's, which is left untouched."""
+        self._heard()
+        if port != self.config.port:
+            return False
+        try:
+            frame = frames.decode_downlink(bytes(payload))
+        except frames.VersionError:
+            self._outbox.greet()  # Hello tells the service which version to speak.
+        except frames.FrameError:
+            pass
+        else:
+            if isinstance(frame, frames.Command):
+                self._obey(frame)
+            elif self._history.teach(frame, self._steering.learner):
+                self._watchdog.served, self._watchdog.quiet = True, 0
+                if isinstance(self._steering.learner, Bayes):
+                    self._steering.learner.replan()
+        return True
+
+    def control_frame(self) -> "bytes | None":
+        """Return the payload that waits to go up on the control port, if one does."""
+        config, steering, box = self.config, self._steering, self._outbox
+        kind = box.due()
+        if kind == outbox.NOTHING or config.standalone:
+            return None
+        if kind == outbox.HELLO:
+            return frames.Hello(
+                self.status,
+                config.controls,
+                config.region.code,
+                steering.available,
+                config.dbm[0],
+                config.dbm[-1],
+                config.min_channels,
+            ).encode()
+        channels, sfs, _, _ = steering.limits
+        learner = steering.learner
+        link = learner.link(self._learnt_channels()) if isinstance(learner, Bayes) else None
+        if kind == outbox.ANSWER:
+            answer = frames.Answer(self.status, box.heard_seq, box.refused, channels, sfs, link)
+            return answer.encode()
+        radiated_mw, supply_ma = box.means()
+        return frames.Report(self.status, box.uplinks, radiated_mw, supply_ma, link).encode()
+
+    def set_channels(self, mask: int) -> None:
+        """Say which channels the stack has and the network allows. An empty mask is ignored."""
+        mask &= (1 << self.config.channels) - 1
+        if mask and mask != self._steering.available:
+            self._steering.available = mask
+            self._steering.refresh()
+            self._outbox.greet()
+
+    def joined(self) -> None:
+        """Say that a new session has begun. What was learnt and assigned is kept."""
+        self._history = History()
+        self._outbox.greet()
+        self._heard()
+
+    def save(self) -> bytes:
+        """Return the state to keep over a reboot."""
+        self.save_due = False
+        steering = self._steering
+        words = steering.learner.words()
+        return storage.pack(self.config, steering.learner_id, steering.fallback, steering.command, words)
+
+    def restore(self, data: bytes) -> bool:
+        """Take back saved state, at start-up. Return False, changing nothing, if it is unusable."""
+        steering = self._steering
+        state = storage.unpack(self.config, bytes(data))
+        if state is None or orders.refusal(self.config, (1 << self.config.channels) - 1, state[2]):
+            return False
+        learner_id, steering.fallback, command, words = state
+        if command.seq:  # Otherwise the mode was the firmware's, which may have changed since.
+            steering.command = command
+        steering.refresh()
+        if command.seq or learner_id == steering.learner_id:
+            steering.use(learner_id)
+            steering.learner.load(words)
+        if isinstance(steering.learner, Bayes):
+            steering.learner.doubt()
+        return True
+
+    def _stack_start(self, slowest: int) -> tuple[int, int]:
+        """Return the SF and level that the stack's ADR starts from: by default, a safe pair."""
+        command = self._steering.orders
+        sf = self._last_sf if command.dr is None else self.config.region.sf_index(command.dr)
+        return min(sf, slowest), self.config.level(command.power_index or 0)
+
+    def _learnt_channels(self) -> int:
+        return self._steering.limits[0] if self.config.controls & frames.CHANNELS else 1
+
+    def _learn(self, choice: tuple[int, int, int], outcome: int, margin_db: "float | None") -> None:
+        learner = self._steering.learner
+        if outcome == DELIVERED:
+            if margin_db is not None and isinstance(learner, Bayes):
+                margin = 256 * clamp(int(margin_db + 0.5), 0, 63)
+                learner.measured(choice[0], margin - learner.margin(*choice), 1)
+            learner.arrived(choice, margin_db is not None)
+        elif self._watchdog.misses < DEAD:  # Beyond that it is an outage, which teaches nothing.
+            learner.missed(choice, outcome == LOST)
+        if self._watchdog.quiet and isinstance(learner, Bayes):  # Rare news is used at once.
+            learner.replan()
+
+    def _advance(self, sf: int) -> None:
+        steering = self._steering
+        self._hand_over = steering.survey_left > 0
+        if steering.survey_left:
+            steering.survey_left -= 1
+        elif sf >= 0:
+            self._last_sf = sf
+        self._uplinks += 1
+        if self._uplinks % 32 == 0:
+            if isinstance(steering.learner, Bayes):
+                steering.learner.forget()
+            milestone = self._uplinks == _FIRST_SAVE or self._uplinks % _SAVE_EVERY == 0
+            if milestone and steering.command.mode != frames.CENTRALIZED:
+                self.save_due = True
+
+    def _watch(self, outcome: int, asked: bool) -> None:
+        watchdog, steering = self._watchdog, self._steering
+        watchdog.sent(asked)
+        if outcome > HEARD:
+            watchdog.quiet = 0
+        if outcome in (HEARD, DELIVERED):
+            self._heard()
+        elif steering.command.mode == frames.CENTRALIZED:
+            self._unheard = min(self._unheard + 1, _DEAF)
+        elif outcome != UNKNOWN:
+            watchdog.missed()
+            if watchdog.misses == WORRIED and isinstance(steering.learner, Bayes):
+                steering.learner.doubt()
+        lost = watchdog.misses >= DEAD or self._unheard >= _DEAF
+        if lost and steering.command.seq and not steering.fallback:
+            steering.fallback = self.save_due = True
+            steering.survey_left = 0
+            steering.refresh()
+
+    def _heard(self) -> None:
+        lost = self._watchdog.misses >= DEAD or self._unheard >= _DEAF
+        if lost and self._steering.fallback:  # Now the news has a chance of arriving.
+            self._outbox.answer_due = True
+        self._unheard = 0
+        self._watchdog.alive()
+
+    def _obey(self, command: frames.Command) -> None:
+        steering = self._steering
+        old = steering.command
+        ahead = (command.seq - old.seq) & 0xFF
+        if not command.seq or (old.seq and ahead >= 128):
+            refused = frames.STALE
+        elif not ahead:
+            refused = 0 if _lasting(command) == _lasting(old) else frames.STALE
+        else:
+            refused = orders.refusal(self.config, steering.available, command)
+        self._outbox.answer(command.seq, refused)
+        if refused or not ahead:
+            return
+        self.save_due |= steering.fallback or not old.seq or _lasting(command) != _lasting(old)
+        steering.command, steering.fallback = command, False
+        steering.use(command.learner or self.config.learner)
+        steering.refresh()
+        self._hand_over |= (
+            old.mode != frames.CENTRALIZED
+            or command.dr is not None
+            or command.power_index is not None
+            or command.nb_trans is not None
+        )
+        steering.survey_left = command.survey_rounds * len(indices(steering.available))
+        self._watchdog.served, self._watchdog.quiet = True, 0
+        learner, channels = steering.learner, self._learnt_channels()
+        if command.link is None or not isinstance(learner, Bayes):
+            return
+        if old.mode == frames.CENTRALIZED or learner.link(channels) is None:
+            learner.adopt(command.link, channels)
+
+
+def _lasting(command: frames.Command) -> bytes:
+    """Return the part of a Command that stays in force: not its number, estimate or survey."""
+    return command.encode()[2:8]

@@ -1,0 +1,86 @@
+"""The choice of channel, SF and power for one uplink: the learner's, unless safety overrules it."""
+
+from node_sdk import frames, orders
+from node_sdk.bayes import Bayes
+from node_sdk.config import Config
+from node_sdk.fixed import indices
+from node_sdk.paper import Paper
+from node_sdk.watchdog import DEAD, SEARCHING, WORRIED
+
+
+class Steering:
+    """Holds the Command in force and the learner. A choice is (channel, SF index, power level)."""
+
+    def __init__(self, config: Config) -> None:
+        self._config = config
+        self.available = (1 << config.channels) - 1
+        self.command = frames.Command(0, config.mode)
+        self.fallback = False
+        self.survey_left = 0
+        self.learner_id = 0
+        self.use(config.learner)
+        self._round = 0  # Channels used since the paper's bandit last had a free choice.
+        self._size = self._slowest = -1
+        self.refresh()
+
+    def use(self, learner_id: int) -> None:
+        """Change learner. The two keep different things, so the new one starts afresh."""
+        if learner_id != self.learner_id:
+            self.learner_id = learner_id
+            kind = Bayes if learner_id == frames.BAYES else Paper
+            self.learner: Bayes | Paper = kind(self._config)
+
+    def refresh(self) -> None:
+        """Work out the limits again, after the Command or the channels have changed."""
+        self.orders = frames.Command(0, self.command.mode) if self.fallback else self.command
+        self.limits = orders.limits(self._config, self.available, self.orders)
+
+    def slowest(self, size: int) -> int:
+        """Return the index of the slowest SF that may carry `size` bytes."""
+        if size != self._size:
+            fitting = indices(self._config.region.sfs_for(size))
+            if size < 0 or not fitting:
+                raise ValueError(f"no data rate of this region carries {size} bytes")
+            self._size, self._slowest = size, fitting[-1]
+        return self._slowest
+
+    def choose(self, fcnt: int, slowest: int, misses: int, watched: bool) -> tuple[int, int, int]:
+        """Return the choice for an uplink. An SF or level of -1 is left to the stack."""
+        if self.command.mode == frames.CENTRALIZED:
+            choice = (-1, -1, -1)
+        else:
+            choice = self.learner.choose(fcnt % frames.SLOTS, self._narrowed(slowest), watched)
+            if misses >= (WORRIED if self.learner_id == frames.BAYES else DEAD):
+                return self._rescue(choice, fcnt, slowest, misses)
+        if self.survey_left:
+            sf = self._config.region.sf_index(self.command.survey_dr)
+            return self._in_turn(self.survey_left), choice[1] if sf < 0 else min(sf, slowest), 0
+        return choice
+
+    def used(self, channel: int) -> None:
+        """Keep the paper's bandit hopping over as many channels as the rules demand."""
+        if self._config.min_channels > 1:
+            self._round |= 1 << channel
+            if len(indices(self._round)) >= self._config.min_channels:
+                self._round = 0
+
+    def _narrowed(self, slowest: int) -> tuple[int, int, int, int]:
+        channels, sfs, levels, loss = self.limits
+        if not self._config.controls & frames.CHANNELS:
+            channels = 1  # The stack hops as it likes, so all channels are learnt as one.
+        elif self.learner_id == frames.CUCB:
+            channels = channels & ~self._round or channels
+        return channels, sfs & (2 << slowest) - 1 or 1 << slowest, levels, loss
+
+    def _rescue(
+        self, choice: tuple[int, int, int], fcnt: int, slowest: int, misses: int
+    ) -> tuple[int, int, int]:
+        channel, sf, _ = choice
+        if misses >= SEARCHING and self._config.controls & frames.CHANNELS:
+            # Questions come every 2 or 33 uplinks, and must not keep meeting the same channels.
+            channel = self._in_turn(misses + (fcnt if misses >= DEAD else 0) * 37 // 32)
+        return channel, slowest if misses >= DEAD else min(sf + (misses - 2) // 2, slowest), 0
+
+    def _in_turn(self, turn: int) -> int:
+        channels = indices(self.available)
+        return channels[turn % len(channels)]
