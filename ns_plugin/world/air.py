@@ -3,10 +3,10 @@
 import math
 from collections.abc import Callable, Sequence
 from itertools import chain, repeat
-from typing import Literal
+from typing import Annotated, Literal
 
 import numpy as np
-from msgspec import Struct
+from msgspec import Meta, Struct
 from numpy.typing import NDArray
 
 from ns_plugin.core.events import Reception
@@ -21,6 +21,7 @@ SENSITIVITY_DBM = {7: -123, 8: -126, 9: -129, 10: -132, 11: -133, 12: -136}
 _NEPERS_PER_DB = math.log(10) / 10
 
 Floats = NDArray[np.float64]
+Spread = Annotated[float, Meta(ge=0, le=50)]
 
 
 class Physics(Struct, frozen=True, kw_only=True):
@@ -28,21 +29,21 @@ class Physics(Struct, frozen=True, kw_only=True):
 
     #: `paper` adds the sensitivity table, and reports exact readings.
     model: Literal["field", "paper"] = "field"
-    gateways: int = 1
-    radius_m: float = 2000.0
-    path_loss_exponent: float = 2.32
-    shadowing_db: float = 0.0
-    channel_spread_db: float = 0.0
+    gateways: Annotated[int, Meta(ge=1, le=64)] = 1
+    radius_m: Annotated[float, Meta(ge=1, le=1e6)] = 2000.0
+    path_loss_exponent: Annotated[float, Meta(ge=0, le=8)] = 2.32
+    shadowing_db: Spread = 0.0
+    channel_spread_db: Spread = 0.0
     #: Drawn per packet and gateway, Gaussian in dB; `rayleigh` adds a Rayleigh fade to it.
-    fading_db: float = 0.0
+    fading_db: Spread = 0.0
     rayleigh: bool = False
     #: Per device and gateway, drifting with this time constant; see `Air.drift`.
-    slow_fading_db: float = 0.0
-    slow_fading_hours: float = 6.0
-    noise_dbm: float = -117.0
-    noise_jitter_db: float = 1.0
+    slow_fading_db: Spread = 0.0
+    slow_fading_hours: Annotated[float, Meta(ge=0.01, le=1e5)] = 6.0
+    noise_dbm: Annotated[float, Meta(ge=-174, le=0)] = -117.0
+    noise_jitter_db: Spread = 1.0
     #: Loss at 1,000 m for each channel, or empty for the reference loss on all.
-    channel_loss_db: tuple[float, ...] = ()
+    channel_loss_db: tuple[Annotated[float, Meta(ge=0, le=300)], ...] = ()
 
 
 class Packet(Struct):

@@ -136,9 +136,13 @@ class Session:
         self.powers.append(self.setting.power)
         wanted = self.algorithm(self) if frame.adr else self.setting
         if (wanted != self.setting or self._mask_due) and not self.locked_out:
-            self._pending = Reply(wanted, self._mask_due)
-            return self._pending
+            return self.expect(Reply(wanted, self._mask_due))
         return Reply() if frame.adr_ack_req or frame.confirmed else None
+
+    def expect(self, reply: Reply) -> Reply:
+        """Note the request that the next LinkADRAns refers to."""
+        self._pending = reply
+        return reply
 
     def _adopt(self, setting: Setting) -> None:
         if setting != self.setting:

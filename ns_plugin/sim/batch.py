@@ -1,0 +1,82 @@
+"""Many runs, spread over cores."""
+
+import multiprocessing
+import os
+import signal
+from collections.abc import Callable, MutableSequence, Sequence
+from concurrent.futures import FIRST_EXCEPTION, ProcessPoolExecutor, wait
+from functools import partial
+from typing import cast
+
+from ns_plugin.sim.policies import policy_named
+from ns_plugin.sim.results import Result
+from ns_plugin.sim.run import Job, simulate
+
+#: Below this many uplinks in all, starting processes costs more than it saves.
+_WORTH_SPREADING = 100_000
+#: In a worker: each job's progress, shared with the parent, and last a flag that asks for a stop.
+_board: MutableSequence[float] = []
+
+
+def run_all(
+    jobs: Sequence[Job], workers: int | None = None, progress: Callable[[float], None] = lambda done: None
+) -> list[Result]:
+    """The jobs' results in their order, the same with any number of `workers` (by default, one per core)."""
+    for job in jobs:
+        policy_named(job.policy)
+    sizes = [job.scenario.uplinks for job in jobs]
+    if workers is None:
+        workers = _cores() if sum(sizes) > _WORTH_SPREADING else 1
+
+    def report(board: Sequence[float]) -> None:
+        progress(sum(board[number] * size for number, size in enumerate(sizes)) / sum(sizes))
+
+    if min(workers, len(jobs)) > 1:
+        return _spread(jobs, min(workers, len(jobs)), report)
+    board = [0.0] * len(jobs)
+
+    def note(number: int, done: float) -> None:
+        board[number] = done
+        report(board)
+
+    return [simulate(job, partial(note, number)) for number, job in enumerate(jobs)]
+
+
+def _cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def _spread(jobs: Sequence[Job], workers: int, report: Callable[[Sequence[float]], None]) -> list[Result]:
+    context = multiprocessing.get_context("spawn")
+    board = cast(MutableSequence[float], context.RawArray("d", len(jobs) + 1))
+    with ProcessPoolExecutor(workers, context, _adopt, (board,)) as pool:
+        futures = [pool.submit(_work, number, job) for number, job in enumerate(jobs)]
+        try:
+            while True:
+                done, pending = wait(futures, 0.2, FIRST_EXCEPTION)
+                for future in done:
+                    future.result()
+                report(board)
+                if not pending:
+                    return [future.result() for future in futures]
+        finally:
+            board[len(jobs)] = 1
+            pool.shutdown(cancel_futures=True)
+
+
+def _adopt(board: MutableSequence[float]) -> None:
+    global _board
+    _board = board
+    signal.signal(signal.SIGINT, signal.SIG_IGN)  # The parent takes Ctrl-C, and raises the flag.
+
+
+def _work(number: int, job: Job) -> Result:
+    def note(done: float) -> None:
+        parent = multiprocessing.parent_process()
+        if parent and not parent.is_alive():
+            os._exit(1)
+        if _board[len(_board) - 1]:
+            raise InterruptedError
+        _board[number] = done
+
+    return simulate(job, note)

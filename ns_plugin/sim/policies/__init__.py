@@ -1,0 +1,26 @@
+"""The registry of policies. To add one, subclass `base.Policy` and name it here."""
+
+from ns_plugin.errors import InputError
+from ns_plugin.sim.policies import caasi, on_device, service, stock
+from ns_plugin.sim.policies.base import Policy
+
+POLICIES: dict[str, type[Policy]] = {
+    "bayes": service.Bayes,
+    "cucb": service.Cucb,
+    "chirpstack": stock.ChirpStack,
+    "chirpstack-15": stock.ChirpStack15,
+    "adr-plus": stock.AdrPlus,
+    "tts": stock.ThingsStack,
+    "d-lora": on_device.DLoRa,
+    "cd-lora": caasi.CdLoRa,
+    "caasi-adr": caasi.CaasiAdr,
+    "naive-mab": on_device.NaiveMab,
+    "mix-mab": on_device.MixMabPolicy,
+    "random": on_device.Random,
+}
+
+
+def policy_named(name: str) -> type[Policy]:
+    if name not in POLICIES:
+        raise InputError(f"policy {name!r} is unknown: use one of {', '.join(POLICIES)}")
+    return POLICIES[name]

@@ -1,0 +1,77 @@
+"""What a run measured."""
+
+import math
+from collections import Counter
+from collections.abc import Callable, Sequence
+from statistics import fmean
+
+from msgspec import Struct
+
+
+class Period(Struct, frozen=True):
+    """One slice of a run. The three dictionaries count transmissions, repeats included."""
+
+    end_hours: float
+    frames: int
+    delivered: int
+    delivered_bits: int
+    #: The model's own measure: radiated in `paper`, battery in `field`.
+    energy_mj: float
+    downlinks: int
+    sfs: dict[float, int]
+    powers_dbm: dict[float, int]
+    channels_hz: dict[float, int]
+
+
+def pdr(periods: Sequence[Period]) -> float:
+    frames = sum(period.frames for period in periods)
+    return sum(period.delivered for period in periods) / frames if frames else math.nan
+
+
+def efficiency(periods: Sequence[Period]) -> float:
+    """Delivered payload bits per mJ."""
+    energy = sum(period.energy_mj for period in periods)
+    return sum(period.delivered_bits for period in periods) / energy if energy else math.nan
+
+
+def shares(periods: Sequence[Period], counts: Callable[[Period], dict[float, int]]) -> dict[float, float]:
+    """The share of transmissions that used each SF, power or channel."""
+    total: Counter[float] = Counter()
+    for period in periods:
+        total.update(counts(period))
+    return {key: count / total.total() for key, count in sorted(total.items())}
+
+
+class Figures(Struct, frozen=True):
+    """The headline figures, over a whole run with its learning."""
+
+    pdr: float
+    ee_bits_per_mj: float
+    #: The mean PDR of the tenth of devices that deliver least.
+    worst_tenth_pdr: float
+    #: Downlinks of every kind, and those with a LinkADRReq, per 100 application frames.
+    downlinks_per_100: float
+    commands_per_100: float
+    ee_battery_bits_per_mj: float
+    ee_radiated_bits_per_mj: float
+    transmissions_per_frame: float
+
+
+class Result(Struct, frozen=True):
+    scenario: str
+    policy: str
+    seed: int
+    figures: Figures
+    frames: int
+    cpu_s: float
+    device_pdrs: list[float]
+    periods: list[Period]
+
+
+def mean_figures(results: Sequence[Result]) -> Figures:
+    return Figures(*(fmean(getattr(r.figures, name) for r in results) for name in Figures.__struct_fields__))
+
+
+def timeline(results: Sequence[Result]) -> list[tuple[Period, ...]]:
+    """The periods of several seeds of one scenario, side by side."""
+    return list(zip(*(result.periods for result in results), strict=True))
