@@ -1,7 +1,9 @@
 """The gateways: they turn packets on the air into ChirpStack's messages, and send its downlinks."""
 
+import asyncio
 import itertools
 import random
+from collections.abc import Sequence
 from typing import Any, NamedTuple, Protocol
 
 from chirpstack_api import gw
@@ -34,20 +36,28 @@ class Gateways:
         self._random = random.Random(seed)
         self._ids = itertools.count(1)
 
-    async def carry(self, packet: Packet, phy: bytes) -> Outcome:
-        receptions = self.air.receive(packet)
-        if not receptions:
-            return Outcome(heard=False)
+    async def carry(self, packets: Sequence[Packet], frames: Sequence[bytes]) -> list[Outcome]:
+        """Chance is drawn in the packets' order, not the answers', so that a seed fixes the run."""
+        uplinks = list(map(self._receive, packets, frames))
+        downlinks = await asyncio.gather(*map(self._exchange, uplinks))
+        return [
+            self._transmit(packet, downlink) if downlink else Outcome(heard=bool(heard))
+            for packet, heard, downlink in zip(packets, uplinks, downlinks, strict=True)
+        ]
+
+    def _receive(self, packet: Packet, phy: bytes) -> list[Any]:
         uplink_id = next(self._ids)
-        uplinks = [_uplink_frame(packet, phy, uplink_id, *reception) for reception in receptions]
-        downlink = await self.backhaul.exchange(*uplinks)
-        if downlink is None or self._random.random() < self.downlink_loss:
+        return [_uplink_frame(packet, phy, uplink_id, *reception) for reception in self.air.receive(packet)]
+
+    async def _exchange(self, uplinks: list[Any]) -> Any:
+        return await self.backhaul.exchange(*uplinks) if uplinks else None
+
+    def _transmit(self, packet: Packet, downlink: Any) -> Outcome:
+        if self._random.random() < self.downlink_loss:
             return Outcome(heard=True)
         item, gateway = downlink.items[0], self.air.gateway_ids.index(downlink.gateway_id)
-        sf, bandwidth_hz = (
-            item.tx_info.modulation.lora.spreading_factor,
-            item.tx_info.modulation.lora.bandwidth,
-        )
+        lora = item.tx_info.modulation.lora
+        sf, bandwidth_hz = lora.spreading_factor, lora.bandwidth
         if not self.air.reaches_device(packet, gateway, sf, item.tx_info.power, bandwidth_hz):
             return Outcome(heard=True)
         return Outcome(True, item.phy_payload, airtime_s(sf, len(item.phy_payload), bandwidth_hz, crc=False))

@@ -41,7 +41,7 @@ class MqttBackhaul:
         from paho.mqtt.client import Client
         from paho.mqtt.enums import CallbackAPIVersion
 
-        self._client = Client(CallbackAPIVersion.VERSION2)
+        self._client: Any = Client(CallbackAPIVersion.VERSION2)
         self._address = host, port
         self._prefix = plan.config_id
         self.window_s = window_s

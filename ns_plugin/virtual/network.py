@@ -1,6 +1,5 @@
 """A fleet of virtual devices that sends in rounds, as fast as its network server answers."""
 
-import asyncio
 import random
 import time
 from collections.abc import Callable, Iterable, Mapping, Sequence
@@ -166,8 +165,8 @@ class Network:
         order = sorted(frames, key=starts.__getitem__)
         packets = [self.air.send(self._index[d], starts[d], *self._transmit(d, frames[d])) for d in order]
         self.now += seconds
-        carried = map(self.gateways.carry, packets, (frames[device] for device in order))
-        return zip(order, await asyncio.gather(*carried), strict=True)
+        outcomes = await self.gateways.carry(packets, [frames[device] for device in order])
+        return zip(order, outcomes, strict=True)
 
     def _transmit(self, device: VirtualDevice, phy: bytes) -> tuple[int, int, float, float]:
         if not device.joined:

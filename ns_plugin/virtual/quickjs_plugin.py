@@ -7,6 +7,8 @@ from typing import Any
 import quickjs
 
 from ns_plugin.core.events import Setting
+from ns_plugin.core.radio import SNR_FLOOR_DB
+from ns_plugin.world.server import Session
 
 # A module's exports are out of the binding's reach, so the module hands them over itself.
 _EXPOSE = """
@@ -34,3 +36,23 @@ class Plugin:
         except quickjs.JSException:
             return None
         return Setting(answer["dr"], answer["txPowerIndex"], answer["nbTrans"])
+
+
+def plugin_request(session: Session, variables: Mapping[str, str]) -> dict[str, Any]:
+    """What ChirpStack tells a plugin about a session, as far as `Session` keeps it."""
+    dr, power, nb_trans = session.setting
+    history = zip(session.f_cnts, session.snrs, session.powers, strict=True)
+    return {
+        "regionCommonName": session.region.name,
+        "adr": True,
+        "dr": dr,
+        "txPowerIndex": power,
+        "nbTrans": nb_trans,
+        "maxTxPowerIndex": session.max_power_index,
+        "requiredSnrForDr": SNR_FLOOR_DB[session.region.sfs[dr]],
+        "installationMargin": session.margin_db,
+        "minDr": session.min_dr,
+        "maxDr": session.max_dr,
+        "deviceVariables": dict(variables),
+        "uplinkHistory": [{"fCnt": n, "maxSnr": snr, "txPowerIndex": index} for n, snr, index in history],
+    }

@@ -13,7 +13,6 @@ import os
 import re
 import secrets
 import shutil
-import socket
 import subprocess
 
 import grpc
@@ -24,7 +23,7 @@ from chirpstack_api import api
 from ns_plugin.chirpstack.plugin import plugin_source
 from ns_plugin.virtual.mqtt import MqttBackhaul
 from ns_plugin.virtual.plans import PLANS
-from tests.support.servers import RedisServer, free_port, wait_for
+from tests.support.servers import RedisServer, free_port, listening, wait_for
 from tests.support.tls import TlsProxy
 
 IMAGE = "chirpstack/chirpstack:4.19.0"
@@ -66,11 +65,6 @@ def _region(plan, broker, changes):
         "gateway": {"backend": {"enabled": "mqtt", "mqtt": mqtt}},
         "network": network | changes,
     }
-
-
-def _listening(port):
-    with socket.socket() as probe:
-        return probe.connect_ex(("127.0.0.1", port)) == 0
 
 
 @contextlib.contextmanager
@@ -141,7 +135,7 @@ class ChirpStack:
 
         def ready():
             assert process.poll() is None, f"ChirpStack exited:\n{self.log()}"
-            return _listening(self.port) and self._subscriptions() >= subscribed
+            return listening(self.port) and self._subscriptions() >= subscribed
 
         wait_for(ready, 120)
 
@@ -201,7 +195,7 @@ class ChirpStack:
             "log_type error\nlog_type subscribe\n"
         )
         stack.enter_context(_process([mosquitto, "-c", config], self.folder / "mosquitto.log"))
-        wait_for(lambda: _listening(self.mqtt_port), 60)
+        wait_for(lambda: listening(self.mqtt_port), 60)
 
     def _subscriptions(self):
         """How often a region has subscribed to its gateways. Uplinks sent before that are lost."""

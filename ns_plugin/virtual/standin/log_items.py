@@ -1,0 +1,90 @@
+"""Events and frames in the JSON in which ChirpStack's InternalService streams them."""
+
+import json
+from typing import Any
+
+from chirpstack_api import api, integration
+from google.protobuf.json_format import MessageToDict
+
+from ns_plugin.virtual import mac
+from ns_plugin.virtual.frames import DataFrame, JoinRequest, Kind, kind_of
+from ns_plugin.virtual.mac import Cid
+
+
+def event_item(entry_id: str, kind: str, event: Any) -> Any:
+    # ChirpStack's own event messages spell out zero values; the gateway's, nested in them, do not.
+    body = MessageToDict(event, always_print_fields_with_no_presence=True)
+    properties = {}
+    if kind == "up":
+        body["rxInfo"] = [MessageToDict(reception) for reception in event.rx_info]
+        properties = {"DR": event.dr, "FPort": event.f_port, "FCnt": event.f_cnt, "Data": event.data.hex()}
+    elif kind == "join":
+        properties = {"DevAddr": event.dev_addr}
+    elif kind == "log":
+        properties = {"Level": integration.LogLevel.Name(event.level), "Code": body["code"]}
+    if "txInfo" in body:
+        body["txInfo"] = MessageToDict(event.tx_info)
+    return _item(entry_id, event.time, kind, body, properties)
+
+
+def frame_item(entry_id: str, direction: str, log: Any) -> Any:
+    phy, kind = log.phy_payload, kind_of(log.phy_payload)
+    header = {"f_type": kind.name, "major": "LoRaWANR1"}
+    body: dict[str, Any] = {
+        "phy_payload": {"mhdr": header, "payload": _payload(kind, phy), "mic": list(phy[-4:])},
+        "tx_info": MessageToDict(log.tx_info),
+    }
+    properties = {"DevAddr": log.dev_addr, "DevEUI": log.dev_eui}
+    if direction == "up":
+        body["rx_info"] = [MessageToDict(reception) for reception in log.rx_info]
+    else:
+        properties["Gateway ID"] = log.gateway_id
+    return _item(entry_id, log.time, kind.name, body, properties)
+
+
+def _item(entry_id: str, time: Any, description: str, body: Any, properties: dict[str, Any]) -> Any:
+    texts = {name: str(value) for name, value in properties.items()}
+    compact = json.dumps(body, separators=(",", ":"))
+    return api.LogItem(id=entry_id, time=time, description=description, body=compact, properties=texts)
+
+
+def _payload(kind: Kind, phy: bytes) -> Any:
+    if kind == Kind.JoinAccept:
+        return phy[1:-4].hex()
+    if kind == Kind.JoinRequest:
+        request = JoinRequest.parse(phy)
+        return {"join_eui": request.join_eui, "dev_eui": request.dev_eui, "dev_nonce": request.dev_nonce}
+    frame = DataFrame.parse(phy)
+    control = {name: getattr(frame, name) for name in ("adr", "adr_ack_req", "ack", "f_pending")}
+    commands = [
+        _command(cid, payload, frame.downlink)
+        for cid, payload in mac.split(frame.mac_commands, downlink=frame.downlink)
+    ]
+    return {
+        "fhdr": {
+            "devaddr": f"{frame.dev_addr:08x}",
+            "f_ctrl": control | {"class_b": False, "f_opts_len": len(frame.f_opts)},
+            "f_cnt": frame.f_cnt,
+            "f_opts": [] if frame.f_port == 0 else commands,
+        },
+        "f_port": frame.f_port,
+        "frm_payload": commands if frame.f_port == 0 else frame.payload.hex() or None,
+    }
+
+
+def _command(cid: Cid, payload: bytes, downlink: bool) -> dict[str, Any]:
+    """The stand-in sends only LinkADRReq and NewChannelReq, so it meets only these and their answers."""
+    if cid == Cid.LINK_ADR and downlink:
+        (dr, power, nb_trans), mask, control = mac.LinkAdrReq.parse(payload)
+        bits = [bool(mask >> bit & 1) for bit in range(16)]
+        redundancy = {"ch_mask_cntl": control, "nb_rep": nb_trans}
+        return {"LinkADRReq": {"dr": dr, "tx_power": power, "ch_mask": bits, "redundancy": redundancy}}
+    if cid == Cid.LINK_ADR:
+        answer = mac.parse_link_adr_ans(payload)
+        return {
+            "LinkADRAns": {"ch_mask_ack": answer.channels, "dr_ack": answer.dr, "tx_power_ack": answer.power}
+        }
+    if downlink:
+        slot, hz, max_dr, min_dr = mac.NewChannelReq.parse(payload)
+        return {"NewChannelReq": {"ch_index": slot, "freq": hz, "min_dr": min_dr, "max_dr": max_dr}}
+    return {"NewChannelAns": {"channel_freq_ok": bool(payload[0] & 1), "dr_range_ok": bool(payload[0] & 2)}}

@@ -1,0 +1,52 @@
+"""The event log and the frame log: a short history per device, its live readers, and a copy for Redis."""
+
+import asyncio
+from collections import defaultdict, deque
+from collections.abc import AsyncIterator, Callable
+from typing import Any, NamedTuple
+
+HISTORY = 10
+
+
+class Entry(NamedTuple):
+    id: str
+    #: The field name in the Redis stream, such as `up` or `join`.
+    kind: str
+    message: Any
+
+
+class Log:
+    def __init__(self, key: str, as_item: Callable[[str, str, Any], Any]) -> None:
+        #: The name of the Redis stream.
+        self.key = key
+        #: Entries not yet copied to Redis, or None when there is no Redis.
+        self.unsaved: list[Entry] | None = None
+        self._as_item = as_item
+        self._history: dict[str, deque[Entry]] = defaultdict(lambda: deque(maxlen=HISTORY))
+        self._readers: dict[str, set[asyncio.Queue[Entry]]] = defaultdict(set)
+        self._last_id = (0, 0)
+
+    def followed(self, dev_eui: str) -> bool:
+        return bool(self._readers[dev_eui])
+
+    def add(self, now: float, dev_eui: str, kind: str, message: Any) -> None:
+        """Ids are made as Redis makes them: milliseconds, then a sequence number that keeps them rising."""
+        self._last_id = max((int(now * 1000), 0), (self._last_id[0], self._last_id[1] + 1))
+        entry = Entry("{}-{}".format(*self._last_id), kind, message)
+        self._history[dev_eui].append(entry)
+        for reader in self._readers[dev_eui]:
+            reader.put_nowait(entry)
+        if self.unsaved is not None:
+            self.unsaved.append(entry)
+
+    async def follow(self, dev_eui: str) -> AsyncIterator[Any]:
+        """The device's history, then each new entry, as `api.LogItem`."""
+        reader: asyncio.Queue[Entry] = asyncio.Queue()
+        for entry in self._history[dev_eui]:
+            reader.put_nowait(entry)
+        self._readers[dev_eui].add(reader)
+        try:
+            while True:
+                yield self._as_item(*await reader.get())
+        finally:
+            self._readers[dev_eui].discard(reader)
