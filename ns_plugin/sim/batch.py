@@ -24,6 +24,9 @@ def run_all(
     """The jobs' results in their order, the same with any number of `workers` (by default, one per core)."""
     for job in jobs:
         policy_named(job.policy)
+    if len(distinct := list(dict.fromkeys(jobs))) < len(jobs):
+        results = dict(zip(distinct, run_all(distinct, workers, progress), strict=True))
+        return [results[job] for job in jobs]
     sizes = [job.scenario.uplinks for job in jobs]
     if workers is None:
         workers = _cores() if sum(sizes) > _WORTH_SPREADING else 1

@@ -1,0 +1,1 @@
+"""Self-contained HTML reports: `page` lays out sections, tables and the inline SVG that `plots` draws."""

@@ -1,0 +1,78 @@
+"""A report as plain data, and its two renderings: one HTML file, and tables for the terminal."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+from jinja2 import Environment, PackageLoader, StrictUndefined
+from markupsafe import Markup
+from rich import box
+from rich.table import Table as RichTable
+from rich.text import Text
+
+from ns_plugin.errors import InputError
+
+
+@dataclass(frozen=True)
+class Table:
+    """Cells are text, never markup. The first `labels` columns align left, the rest right."""
+
+    columns: Sequence[str]
+    rows: Sequence[Sequence[str]]
+    labels: int = 1
+
+    def for_terminal(self, title: str = "") -> RichTable:
+        table = RichTable(title=Text(title) if title else None, box=box.SIMPLE_HEAD, title_justify="left")
+        for number, column in enumerate(self.columns):
+            table.add_column(
+                Text(column), justify="left" if number < self.labels else "right", overflow="fold"
+            )
+        for row in self.rows:
+            table.add_row(*map(Text, row))
+        return table
+
+
+@dataclass(frozen=True)
+class Plot:
+    caption: str
+    svg: Markup
+
+
+@dataclass(frozen=True)
+class Section:
+    """Shown in this order: paragraphs, tables, plots."""
+
+    title: str
+    paragraphs: Sequence[str] = ()
+    tables: Sequence[Table] = ()
+    plots: Sequence[Plot] = ()
+
+
+def render(title: str, lead: str, sections: Sequence[Section]) -> str:
+    """One page that loads nothing and runs no script. All text is escaped."""
+    environment = Environment(
+        loader=PackageLoader("ns_plugin.report"), autoescape=True, undefined=StrictUndefined
+    )
+    return environment.get_template("page.html").render(title=title, lead=lead, sections=sections)
+
+
+def check_writable(path: Path) -> None:
+    """Refuse a report's path before the long work that fills it."""
+    if path.is_dir():
+        raise InputError(f"cannot write {path}: it is a folder; give a file name")
+    if not path.absolute().parent.is_dir():
+        raise InputError(f"cannot write {path}: there is no folder {path.parent}")
+    is_new = not path.exists()
+    try:
+        path.open("a").close()
+        if is_new:
+            path.unlink()
+    except OSError as error:
+        raise InputError(f"cannot write {path}: {error.strerror}") from None
+
+
+def write(path: Path, html: str) -> None:
+    try:
+        path.write_text(html, "utf-8", "replace")
+    except OSError as error:
+        raise InputError(f"cannot write {path}: {error.strerror}") from None

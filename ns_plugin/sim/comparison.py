@@ -1,0 +1,86 @@
+"""The plots and the report that set policies side by side."""
+
+from collections.abc import Callable, Mapping, Sequence
+
+from ns_plugin.report import plots
+from ns_plugin.report.page import Plot, Section, render
+from ns_plugin.sim.results import Period, efficiency, mean_figures, pdr, shares, timeline
+from ns_plugin.sim.scenario import Scenario
+from ns_plugin.sim.summary import Runs, describe, table
+
+Periods = Mapping[str, Sequence[Period]]
+
+PDR_LABEL = "Frames delivered (PDR)"
+EE_LABEL = "Delivered bits per mJ (EE)"
+
+
+def trade_off(runs: Runs) -> Plot:
+    means = {policy: mean_figures(results) for policy, results in runs.items()}
+    points = {policy: (f.ee_bits_per_mj, f.pdr) for policy, f in means.items()}
+    svg = plots.scatter(points, EE_LABEL, PDR_LABEL, percent=True)
+    return Plot("Delivery against energy over the whole run. Up and to the right is better.", svg)
+
+
+def worst_devices(runs: Runs) -> Plot:
+    series = {}
+    for policy, results in runs.items():
+        pdrs = sorted(value for result in results for value in result.device_pdrs)
+        series[policy] = (range(101), [pdrs[rank * (len(pdrs) - 1) // 100] for rank in range(101)])
+    svg = plots.lines(series, "Percentile of devices", PDR_LABEL, percent=True)
+    return Plot("Each device's delivery, worst first.", svg)
+
+
+def over_time(runs: Runs) -> list[Plot]:
+    def series(measure: Callable[[Sequence[Period]], float]) -> dict[str, plots.Series]:
+        slices = {policy: timeline(results) for policy, results in runs.items()}
+        return {p: ([s[0].end_hours for s in each], [measure(s) for s in each]) for p, each in slices.items()}
+
+    return [
+        Plot("Delivery over time.", plots.lines(series(pdr), "Hours", PDR_LABEL, percent=True)),
+        Plot(
+            "Energy efficiency over time, on a log scale.",
+            plots.lines(series(efficiency), "Hours", EE_LABEL, log=True),
+        ),
+    ]
+
+
+def _use(
+    caption: str, periods: Periods, counts: Callable[[Period], dict[float, int]], name: Callable[[float], str]
+) -> Plot:
+    rows = {label: shares(each, counts) for label, each in periods.items()}
+    parts = [name(key) for key in sorted({key for row in rows.values() for key in row})]
+    named = {label: {name(key): share for key, share in row.items()} for label, row in rows.items()}
+    return Plot(caption, plots.stacked(named, parts, "Share of transmissions"))
+
+
+def sf_use(periods: Periods, caption: str = "Spreading factors.") -> Plot:
+    return _use(caption, periods, lambda period: period.sfs, lambda sf: f"SF{sf:g}")
+
+
+def power_use(periods: Periods, caption: str = "Transmit powers.") -> Plot:
+    return _use(caption, periods, lambda period: period.powers_dbm, lambda dbm: f"{dbm:g} dBm")
+
+
+def channel_use(periods: Periods, channels_hz: Sequence[int], caption: str = "Channels.") -> Plot:
+    def heard(period: Period) -> dict[float, int]:
+        counts: dict[float, int] = {hz: period.channels_hz.get(hz, 0) for hz in channels_hz}
+        others = sum(period.channels_hz.values()) - sum(counts.values())
+        return counts | {0: others} if others else counts
+
+    return _use(caption, periods, heard, lambda hz: f"{hz / 1e6:g} MHz" if hz else "unheard")
+
+
+def report(scenario: Scenario, runs: Runs, seeds: Sequence[int]) -> str:
+    periods = {policy: [p for result in results for p in result.periods] for policy, results in runs.items()}
+    terms = (
+        "These are simulated figures, with learning included. PDR is the share of application frames that arrive. "
+        "EE is delivered payload bits per mJ. The worst tenth is the mean PDR of the tenth of devices that deliver "
+        "least. Downlinks of every kind are counted per 100 frames."
+    )
+    uses = [sf_use(periods), power_use(periods), channel_use(periods, scenario.channels_hz)]
+    sections = [
+        Section("Delivery and energy", [terms], [table(runs)], [trade_off(runs), worst_devices(runs)]),
+        Section("Over time", plots=over_time(runs)),
+        Section("Settings in use", plots=uses),
+    ]
+    return render(f"ADR policies compared: {scenario.name}", describe(scenario, seeds), sections)

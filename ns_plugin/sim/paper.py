@@ -1,0 +1,186 @@
+"""The simulation experiments of Wang et al., and their figures beside ours."""
+
+from collections.abc import Callable, Iterable, Sequence
+from typing import NamedTuple
+
+from ns_plugin.errors import InputError
+from ns_plugin.report import plots
+from ns_plugin.report.page import Plot, Section, Table, render
+from ns_plugin.sim import comparison
+from ns_plugin.sim.results import Period, Result, efficiency, pdr
+from ns_plugin.sim.run import PERIODS, Job
+from ns_plugin.sim.scenario import load
+
+LEARNERS = ("d-lora", "cd-lora", "naive-mab", "mix-mab")
+SYSTEMS = (*LEARNERS, "caasi-adr", "random")
+NODES = (50, 100, 150, 200, 250)
+RADII_M = (1000, 1500, 2000, 2500, 3000)
+EXPERIMENTS = ("nodes", "radius", "convergence", "flip")
+_TENTH = PERIODS // 10
+
+
+class Case(NamedTuple):
+    experiment: str
+    policy: str
+    #: Nodes or metres in a sweep.
+    x: int = 0
+
+
+Outcomes = dict[Case, Result]
+
+
+def plan(
+    experiments: Iterable[str], policies: Sequence[str], hours: float, sweep_hours: float, seed: int
+) -> dict[Case, Job]:
+    """The runs behind `experiments`. Without `policies`, each has those that the paper gives it."""
+    jobs = {}
+    for experiment in experiments:
+        if experiment not in EXPERIMENTS:
+            raise InputError(f"experiment {experiment!r} is unknown: use one of {', '.join(EXPERIMENTS)}")
+        if experiment == "nodes":
+            cells = {n: load("paper-stationary", hours=sweep_hours, devices=n) for n in NODES}
+        elif experiment == "radius":
+            cells = {r: load("paper-stationary", hours=sweep_hours, radius_m=r) for r in RADII_M}
+        else:
+            cells = {0: load("paper-flip" if experiment == "flip" else "paper-stationary", hours=hours)}
+        for policy in policies or (SYSTEMS if len(cells) > 1 else LEARNERS):
+            jobs |= {
+                Case(experiment, policy, x): Job(scenario, policy, seed) for x, scenario in cells.items()
+            }
+    return jobs
+
+
+def settled(result: Result) -> Sequence[Period]:
+    """The last tenth of a run."""
+    return result.periods[-_TENTH:]
+
+
+def _ee(result: Result) -> str:
+    return f"{efficiency(settled(result)):.0f}"
+
+
+def _both(periods: Sequence[Period]) -> str:
+    return f"{pdr(periods):.1%} / {efficiency(periods):.0f}"
+
+
+def _end(result: Result) -> str:
+    return _both(settled(result))
+
+
+def _drop(first: Result, last: Result) -> str:
+    return f"{100 * (pdr(settled(first)) - pdr(settled(last))):.1f}"
+
+
+def _share(result: Result, counts: Callable[[Period], int]) -> str:
+    periods = settled(result)
+    return f"{sum(map(counts, periods)) / max(1, sum(sum(p.sfs.values()) for p in periods)):.0%}"
+
+
+def _sf12(result: Result) -> str:
+    return _share(result, lambda period: period.sfs.get(12, 0))
+
+
+def _full_power(result: Result) -> str:
+    return _share(result, lambda period: period.powers_dbm.get(14, 0))
+
+
+def _at(start: int, stop: int) -> Callable[[Result], str]:
+    return lambda result: _both(result.periods[start * PERIODS // 100 : stop * PERIODS // 100])
+
+
+#: Every figure that the paper's text states: experiment, policy, points, what, its value, and our measure.
+_CLAIMS: tuple[tuple[str, str, tuple[int, ...], str, str, Callable[..., str]], ...] = (
+    ("nodes", "cd-lora", (50,), "EE at 50 nodes", "78", _ee),
+    ("nodes", "d-lora", (50,), "EE at 50 nodes", "70", _ee),
+    ("nodes", "mix-mab", (50,), "EE at 50 nodes", "34", _ee),
+    ("nodes", "naive-mab", (50,), "EE at 50 nodes", "27", _ee),
+    ("nodes", "d-lora", (50, 250), "PDR points lost, 50 to 250 nodes", "21.6", _drop),
+    ("nodes", "caasi-adr", (50, 250), "PDR points lost, 50 to 250 nodes", "37.7", _drop),
+    ("nodes", "caasi-adr", (200,), "SF12 use at 200 nodes", "62%", _sf12),
+    *(("radius", p, (1000, 3000), "PDR points lost, 1 to 3 km", "under 15", _drop) for p in LEARNERS),
+    ("radius", "random", (1000, 3000), "PDR points lost, 1 to 3 km", "26.6", _drop),
+    ("radius", "cd-lora", (1000,), "EE at 1 km", "78", _ee),
+    ("radius", "d-lora", (1000,), "EE at 1 km", "74", _ee),
+    ("radius", "mix-mab", (1000,), "EE at 1 km", "31", _ee),
+    ("radius", "naive-mab", (1000,), "EE at 1 km", "27", _ee),
+    ("radius", "naive-mab", (1000,), "14 dBm use at 1 km", "over 50%", _full_power),
+    ("convergence", "d-lora", (0,), "PDR / EE at the end", "88-90% / over 70", _end),
+    ("convergence", "cd-lora", (0,), "PDR / EE at the end", "88-90% / over 70", _end),
+    ("convergence", "naive-mab", (0,), "PDR / EE at the end", "about 89% / 35", _end),
+    ("convergence", "mix-mab", (0,), "PDR / EE at the end", "80-85% / 30", _end),
+    ("flip", "d-lora", (0,), "PDR / EE before the flip", "88-90% / 105", _at(45, 50)),
+    ("flip", "d-lora", (0,), "PDR / EE just after", "76% / not given", _at(50, 51)),
+    ("flip", "d-lora", (0,), "PDR / EE a tenth of the run later", "85-90% / 105", _at(59, 61)),
+    ("flip", "cd-lora", (0,), "PDR / EE before the flip", "not given", _at(45, 50)),
+    ("flip", "cd-lora", (0,), "PDR / EE at the end", "no recovery", _end),
+)
+
+
+def beside(outcomes: Outcomes) -> Table:
+    """The paper's figures beside ours, for the runs that were made."""
+    rows = []
+    for experiment, policy, points, what, theirs, measure in _CLAIMS:
+        results = [outcomes[case] for x in points if (case := Case(experiment, policy, x)) in outcomes]
+        if results:
+            rows.append((policy, what, theirs, measure(*results), f"{results[0].periods[-1].end_hours:g}"))
+    return Table(("Policy", "Measure", "Paper", "Here", "Hours"), rows, labels=2)
+
+
+def _sweep(outcomes: Outcomes, experiment: str, x_label: str) -> list[Plot]:
+    def series(measure: Callable[[Sequence[Period]], float]) -> dict[str, plots.Series]:
+        points: dict[str, tuple[list[float], list[float]]] = {}
+        for case, result in outcomes.items():
+            if case.experiment == experiment:
+                xs, ys = points.setdefault(case.policy, ([], []))
+                xs.append(case.x)
+                ys.append(measure(settled(result)))
+        return dict(points)
+
+    return [
+        Plot("Delivery.", plots.lines(series(pdr), x_label, comparison.PDR_LABEL, percent=True)),
+        Plot("Energy efficiency.", plots.lines(series(efficiency), x_label, comparison.EE_LABEL, log=True)),
+    ]
+
+
+def _section(outcomes: Outcomes, experiment: str) -> Section:
+    own = {case: result for case, result in outcomes.items() if case.experiment == experiment}
+    runs = {case.policy: [result] for case, result in own.items()}
+
+    def ends(x: int) -> comparison.Periods:
+        return {case.policy: settled(result) for case, result in own.items() if case.x == x}
+
+    if experiment == "nodes":
+        use = comparison.sf_use(ends(200), "Spreading factors at 200 nodes.")
+        return Section("50 to 250 nodes", plots=[*_sweep(own, experiment, "Nodes"), use])
+    if experiment == "radius":
+        use = comparison.power_use(ends(1000), "Transmit powers at 1 km.")
+        return Section("1 to 3 km", plots=[*_sweep(own, experiment, "Radius, m"), use])
+    if experiment == "convergence":
+        uses = [comparison.sf_use(ends(0)), comparison.power_use(ends(0))]
+        return Section("Convergence", plots=[*comparison.over_time(runs), *uses])
+    channels_hz = load("paper-flip").channels_hz
+    before = {
+        policy: results[0].periods[PERIODS // 2 - _TENTH : PERIODS // 2] for policy, results in runs.items()
+    }
+    uses = [
+        comparison.channel_use(
+            before, channels_hz, "Channels before the flip, when the highest loses least."
+        ),
+        comparison.channel_use(ends(0), channels_hz, "Channels at the end, when the lowest loses least."),
+    ]
+    return Section("The channel flip", plots=[*comparison.over_time(runs), *uses])
+
+
+def report(outcomes: Outcomes) -> str:
+    notes = (
+        "The paper's column holds every figure that its text states. Ours come from the last tenth of each run "
+        "unless the row says otherwise. EE is in bits per radiated mJ. The paper ran for 2,000 hours; "
+        "in a shorter run the bandits are still learning.",
+        "No constant was tuned to match. With the rewards as printed, D-LoRa and CD-LoRa settle on SF7 and less "
+        "power than the paper's plots show, so they deliver less and spend far less. See docs/paper.md.",
+    )
+    experiments = dict.fromkeys(case.experiment for case in outcomes)
+    sections = [Section("The paper's figures and ours", notes, [beside(outcomes)])]
+    sections += [_section(outcomes, experiment) for experiment in experiments]
+    lead = 'Wang et al., "Efficient Resource Allocation Framework for LoRaWAN Network via Online Learning".'
+    return render("The paper's experiments", lead, sections)

@@ -1,0 +1,51 @@
+"""Results as a table and as JSON."""
+
+from collections.abc import Mapping, Sequence
+
+from msgspec import structs
+
+from ns_plugin.report.page import Table
+from ns_plugin.sim.results import Result, mean_figures
+from ns_plugin.sim.scenario import Scenario
+
+#: Each policy's runs, one for each seed.
+Runs = Mapping[str, Sequence[Result]]
+
+
+def by_policy(results: Sequence[Result]) -> dict[str, list[Result]]:
+    runs: dict[str, list[Result]] = {}
+    for result in results:
+        runs.setdefault(result.policy, []).append(result)
+    return runs
+
+
+def describe(scenario: Scenario, seeds: Sequence[int]) -> str:
+    place = (
+        "the paper's model, radiated energy"
+        if scenario.model == "paper"
+        else f"{scenario.plan.name}, battery energy"
+    )
+    which = f"seed {seeds[0]}" if len(seeds) == 1 else f"mean of seeds {seeds[0]} to {seeds[-1]}"
+    gateways = "1 gateway" if scenario.gateways == 1 else f"{scenario.gateways} gateways"
+    return f"{scenario.devices:,} devices, {gateways}, {scenario.hours:g} h; {place}; {which}"
+
+
+def table(runs: Runs) -> Table:
+    rows = []
+    for policy, results in runs.items():
+        f = mean_figures(results)
+        rows.append(
+            (
+                policy,
+                f"{f.pdr:.1%}",
+                f"{f.ee_bits_per_mj:.2f}",
+                f"{f.worst_tenth_pdr:.1%}",
+                f"{f.downlinks_per_100:.2f}",
+            )
+        )
+    return Table(("Policy", "PDR", "EE, bits/mJ", "Worst tenth", "Downlinks per 100"), rows)
+
+
+def summarise(results: Sequence[Result]) -> dict[str, float]:
+    """The mean figures of several seeds, and the frames in all. The same seeds give the same object."""
+    return structs.asdict(mean_figures(results)) | {"frames": sum(result.frames for result in results)}
