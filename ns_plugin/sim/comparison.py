@@ -33,7 +33,9 @@ def worst_devices(runs: Runs) -> Plot:
 def over_time(runs: Runs) -> list[Plot]:
     def series(measure: Callable[[Sequence[Period]], float]) -> dict[str, plots.Series]:
         slices = {policy: timeline(results) for policy, results in runs.items()}
-        return {p: ([s[0].end_hours for s in each], [measure(s) for s in each]) for p, each in slices.items()}
+        return {
+            p: ([s[-1].end_hours for s in each], [measure(s) for s in each]) for p, each in slices.items()
+        }
 
     return [
         Plot("Delivery over time.", plots.lines(series(pdr), "Hours", PDR_LABEL, percent=True)),
@@ -73,9 +75,9 @@ def channel_use(periods: Periods, channels_hz: Sequence[int], caption: str = "Ch
 def report(scenario: Scenario, runs: Runs, seeds: Sequence[int]) -> str:
     periods = {policy: [p for result in results for p in result.periods] for policy, results in runs.items()}
     terms = (
-        "These are simulated figures, with learning included. PDR is the share of application frames that arrive. "
-        "EE is delivered payload bits per mJ. The worst tenth is the mean PDR of the tenth of devices that deliver "
-        "least. Downlinks of every kind are counted per 100 frames."
+        "These are simulated figures, with learning included. PDR is the share of application frames that "
+        "arrive. EE is delivered payload bits per mJ. The worst tenth is the mean PDR of the tenth of "
+        "devices that deliver least. Downlinks of every kind are counted per 100 frames."
     )
     uses = [sf_use(periods), power_use(periods), channel_use(periods, scenario.channels_hz)]
     sections = [

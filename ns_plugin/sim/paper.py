@@ -33,7 +33,7 @@ def plan(
     experiments: Iterable[str], policies: Sequence[str], hours: float, sweep_hours: float, seed: int
 ) -> dict[Case, Job]:
     """The runs behind `experiments`. Without `policies`, each has those that the paper gives it."""
-    jobs = {}
+    jobs: dict[Case, Job] = {}
     for experiment in experiments:
         if experiment not in EXPERIMENTS:
             raise InputError(f"experiment {experiment!r} is unknown: use one of {', '.join(EXPERIMENTS)}")
@@ -173,11 +173,11 @@ def _section(outcomes: Outcomes, experiment: str) -> Section:
 
 def report(outcomes: Outcomes) -> str:
     notes = (
-        "The paper's column holds every figure that its text states. Ours come from the last tenth of each run "
-        "unless the row says otherwise. EE is in bits per radiated mJ. The paper ran for 2,000 hours; "
+        "The paper's column holds the figures that its text states. Ours come from the last tenth of each "
+        "run unless the row says otherwise. EE is in bits per radiated mJ. The paper ran for 2,000 hours; "
         "in a shorter run the bandits are still learning.",
-        "No constant was tuned to match. With the rewards as printed, D-LoRa and CD-LoRa settle on SF7 and less "
-        "power than the paper's plots show, so they deliver less and spend far less. See docs/paper.md.",
+        "No constant was tuned to match. With the rewards as printed, D-LoRa and CD-LoRa settle on faster "
+        "rates than the paper's plots imply, so they deliver less and spend far less. See docs/paper.md.",
     )
     experiments = dict.fromkeys(case.experiment for case in outcomes)
     sections = [Section("The paper's figures and ours", notes, [beside(outcomes)])]

@@ -72,6 +72,11 @@ def mean_figures(results: Sequence[Result]) -> Figures:
     return Figures(*(fmean(getattr(r.figures, name) for r in results) for name in Figures.__struct_fields__))
 
 
-def timeline(results: Sequence[Result]) -> list[tuple[Period, ...]]:
-    """The periods of several seeds of one scenario, side by side."""
-    return list(zip(*(result.periods for result in results), strict=True))
+def timeline(results: Sequence[Result]) -> list[list[Period]]:
+    """Several seeds' periods, grouped by time. Thin periods are merged, or a plot is all noise."""
+    count = len(results[0].periods)
+    frames = sum(result.frames for result in results) / count
+    width = 1 if frames >= 3000 else 2 if frames >= 1000 else 4
+    return [
+        [p for r in results for p in r.periods[start : start + width]] for start in range(0, count, width)
+    ]

@@ -28,7 +28,7 @@ def settings_within(region):
 
 @st.composite
 def sessions(draw):
-    """A session just after an uplink. The history is often full and at one power: only then do all rules run."""
+    """A session just after an uplink. Some rules need a full history at one power, so that is common."""
     region = draw(st.sampled_from(list(REGIONS.values())))
     session = Session(region, margin_db=draw(st.sampled_from([5, 10, 12.5, 15])))
     session.setting, session.time = draw(settings_within(region)), NOW
