@@ -75,6 +75,8 @@ class Assignment(Struct, frozen=True):
     sfs: tuple[int, ...]
     #: The device's level when this was made.
     level_db: float
+    #: Made for the whole cell at once, and not for this device alone.
+    with_cell: bool = False
 
 
 def weak_channels(counts: Mapping[int, float]) -> list[int]:

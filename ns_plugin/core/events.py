@@ -56,6 +56,8 @@ class Uplink(Struct, frozen=True):
     data: bytes = b""
     #: Why this uplink is left to stock ADR (`fsk`, `lr_fhss`, `relayed`), or empty.
     unsupported: str = ""
+    #: From a backlog: it still teaches, but the device has moved on, so a command would miss.
+    late: bool = False
 
 
 class Downlink(Struct, frozen=True):

@@ -97,14 +97,15 @@ def assign(arms: Arms, channels_hz: tuple[int, ...] = ()) -> None:
         _add_load(network.gateway(held.gateway).channels, held.channels_hz, -1)
     cell = device.link.paths[0].gateway
     load = network.gateway(cell).channels
-    if channels_hz:
+    with_cell = bool(channels_hz)
+    if with_cell:
         _add_load(load, channels_hz, 1)
     else:
         channels_hz = caasi.place(
             device.survey, load, max(arms.options.channel_group, arms.region.min_channels)
         )
     sfs = caasi.usable_sfs(device.link, arms.region.sfs)
-    device.assignment = caasi.Assignment(cell, channels_hz, sfs, device.survey.level_db)
+    device.assignment = caasi.Assignment(cell, channels_hz, sfs, device.survey.level_db, with_cell)
 
 
 def _add_load(load: dict[int, int], channels_hz: tuple[int, ...], devices: int) -> None:

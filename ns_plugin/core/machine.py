@@ -79,7 +79,7 @@ def _uplink(
     if order is not Order.NEXT or device.session.f_cnt < 0:
         _renumber(device, uplink, region, order, outcome)
     blind = device.time < max(device.blind_until, network.blind_until) <= uplink.time
-    if blind and gap:
+    if (blind and gap) or (uplink.mac is None and device.session.certain):
         _doubt_what_was_missed(device, uplink)
     energy.settle(device, outcome)
     before = device.session.setting

@@ -79,6 +79,10 @@ _TAGS: dict[str, tuple[Callable[[str], Any], str]] = {
 }
 
 
+def is_ours(tag: str) -> bool:
+    return tag.lstrip().lower().startswith(TAG_PREFIX)
+
+
 def apply_tags(defaults: Options, tags: Mapping[str, str]) -> tuple[Options, list[str]]:
     """The options that `tags` ask for, and a line for each wrong tag.
 
@@ -87,10 +91,9 @@ def apply_tags(defaults: Options, tags: Mapping[str, str]) -> tuple[Options, lis
     changes: dict[str, Any] = {}
     problems = []
     for key, text in sorted(tags.items()):
-        spelled = key.strip().lower()
-        if not spelled.startswith(TAG_PREFIX):
+        if not is_ours(key):
             continue
-        name = spelled.removeprefix(TAG_PREFIX).replace("-", "_")
+        name = key.strip().lower().removeprefix(TAG_PREFIX).replace("-", "_")
         if name not in _TAGS:
             problems.append(f"tag {key!r} is unknown: use one of {', '.join(TAG_PREFIX + t for t in _TAGS)}")
             continue

@@ -18,6 +18,8 @@ REQUEST_BYTES = 17
 
 def steer(arms: Arms, uplink: Uplink, outcome: Outcome) -> None:
     device, session = arms.device, arms.device.session
+    if uplink.late:
+        return
     obstacle = _obstacle(arms, uplink)
     if obstacle is not None:
         release(device, obstacle, outcome)

@@ -1,0 +1,173 @@
+"""ChirpStack's gRPC API."""
+
+import re
+from collections.abc import AsyncIterator, Callable
+from pathlib import Path
+from typing import Any, Self
+
+import grpc
+from chirpstack_api import api
+from google.protobuf.empty_pb2 import Empty
+
+from ns_plugin.errors import InputError
+from ns_plugin.textfile import read_text
+
+TIMEOUT_S = 10.0
+PAGE = 500
+#: ChirpStack answers so both to a bad key and to a thing that the key may not see, or that is gone.
+DENIED = (grpc.StatusCode.UNAUTHENTICATED, grpc.StatusCode.PERMISSION_DENIED, grpc.StatusCode.NOT_FOUND)
+_CHANNEL_OPTIONS = (
+    ("grpc.use_local_subchannel_pool", 1),
+    ("grpc.max_reconnect_backoff_ms", 5_000),
+    ("grpc.keepalive_time_ms", 300_000),
+)
+
+
+def parse_server(server: str) -> tuple[str, bool]:
+    """`host:port` and whether to use TLS, from an address with or without a scheme."""
+    match = re.fullmatch(
+        r"(?:(https?|grpcs?)://)?(\[[0-9a-f:]+\]|[\w.-]+)(?::(\d{1,5}))?(?:/#?.*)?", server.strip(), re.I
+    )
+    if match is None or int(match[3] or 0) > 65535:
+        raise InputError("server is not an address: give ChirpStack's host:port, or https://host for TLS")
+    tls = (match[1] or "").lower().endswith("s")
+    return f"{match[2]}:{match[3] or (443 if tls else 8080)}", tls
+
+
+class Client:
+    """Use with `async with`. Calls raise `grpc.aio.AioRpcError`."""
+
+    def __init__(
+        self,
+        server: str,
+        api_key: str,
+        *,
+        tenant_id: str = "",
+        ca_cert: Path | None = None,
+        tls_cert: Path | None = None,
+        tls_key: Path | None = None,
+    ) -> None:
+        self.address, tls = parse_server(server)
+        self.tenant_id = tenant_id
+        self.metadata = (("authorization", f"Bearer {api_key}"),)
+        roots, key, chain = (
+            read_text(path).encode() if path else None for path in (ca_cert, tls_key, tls_cert)
+        )
+        self._credentials = grpc.ssl_channel_credentials(roots, key, chain) if tls or roots or chain else None
+        self._channel = self.open_channel()
+        self.tenants = api.TenantServiceStub(self._channel)
+        self.applications = api.ApplicationServiceStub(self._channel)
+        self.profiles = api.DeviceProfileServiceStub(self._channel)
+        self.devices = api.DeviceServiceStub(self._channel)
+
+    async def __aenter__(self) -> Self:
+        return self
+
+    async def __aexit__(self, *_: object) -> None:
+        await self._channel.close(None)
+
+    def open_channel(self) -> grpc.aio.Channel:
+        """A connection of its own."""
+        if self._credentials is None:
+            return grpc.aio.insecure_channel(self.address, _CHANNEL_OPTIONS)
+        return grpc.aio.secure_channel(self.address, self._credentials, _CHANNEL_OPTIONS)
+
+    async def call(self, method: Callable[..., Any], request: Any) -> Any:
+        return await method(request, metadata=self.metadata, timeout=TIMEOUT_S)
+
+    async def pages(self, method: Callable[..., Any], request: Any) -> AsyncIterator[Any]:
+        """Every item of a List call."""
+        request.limit = PAGE
+        while True:
+            page = await self.call(method, request)
+            for item in page.result:
+                yield item
+            request.offset += PAGE
+            if request.offset >= page.total_count:
+                return
+
+    async def adr_algorithms(self) -> dict[str, str]:
+        """Id -> name. Any valid key may ask, so this also tests the key."""
+        reply = await self.call(self.profiles.ListAdrAlgorithms, Empty())
+        return {item.id: item.name for item in reply.result}
+
+    async def is_gone(self, error: grpc.aio.AioRpcError) -> bool:
+        """Whether `error` was about the one thing asked for. Raises if it was the key after all."""
+        if error.code() not in DENIED:
+            return False
+        await self.adr_algorithms()
+        return True
+
+    async def tenant_ids(self) -> list[str]:
+        if self.tenant_id:
+            return [self.tenant_id]
+        return [tenant.id async for tenant in self.pages(self.tenants.List, api.ListTenantsRequest())]
+
+    async def list_applications(self) -> list[api.ApplicationListItem]:
+        return [
+            application
+            for tenant_id in await self.tenant_ids()
+            async for application in self.pages(
+                self.applications.List, api.ListApplicationsRequest(tenant_id=tenant_id)
+            )
+        ]
+
+    def list_devices(self, application_id: str) -> AsyncIterator[api.DeviceListItem]:
+        request = api.ListDevicesRequest(
+            application_id=application_id, order_by=api.ListDevicesRequest.DEV_EUI
+        )
+        return self.pages(self.devices.List, request)
+
+    async def edit_device(self, dev_eui: str, edit: Callable[[api.Device], None]) -> bool:
+        """Apply `edit` to the device as it is now. False when that changes nothing.
+
+        Update replaces the whole record with no version check, so we read at the last moment and
+        send back the very message that we got, fields unknown to us included.
+        """
+        device = (await self.call(self.devices.Get, api.GetDeviceRequest(dev_eui=dev_eui))).device
+        request = api.UpdateDeviceRequest(device=device)
+        edit(request.device)
+        if request.device == device:
+            return False
+        await self.call(self.devices.Update, request)
+        return True
+
+    async def check(self) -> dict[str, str]:
+        """The ADR algorithms, after making sure of the address, the key and its reach."""
+        try:
+            algorithms = await self.adr_algorithms()
+        except grpc.aio.AioRpcError as error:
+            raise InputError(self.explain(error)) from None
+        try:
+            await self.list_applications()
+        except grpc.aio.AioRpcError as error:
+            if error.code() not in (*DENIED, grpc.StatusCode.INVALID_ARGUMENT):
+                raise InputError(self.explain(error)) from None
+            if self.tenant_id:
+                raise InputError(
+                    f"the API key cannot read tenant {self.tenant_id!r}: check --tenant-id"
+                ) from None
+            raise InputError(
+                "the API key belongs to one tenant: add --tenant-id, or use a global key"
+            ) from None
+        return algorithms
+
+    def explain(self, error: grpc.aio.AioRpcError) -> str:
+        """One line with the cause of a failed call, and the fix."""
+        code, details = error.code(), " ".join((error.details() or "").split())
+        if code in DENIED[:2]:
+            return f"ChirpStack at {self.address} refuses the API key: use the token of one under API Keys"
+        if code is grpc.StatusCode.DEADLINE_EXCEEDED:
+            return f"ChirpStack at {self.address} did not answer in time: check --server and its load"
+        if re.search("ssl|tls|handshake|certificate", details, re.I):
+            return f"TLS with {self.address} failed: check that it serves TLS, and give its CA with --ca-cert"
+        if code is grpc.StatusCode.UNAVAILABLE and re.search(
+            "refused|resol|dns|unreachable|timed? ?out", details, re.I
+        ):
+            return (
+                f"cannot reach ChirpStack at {self.address}: check --server, and that ChirpStack is running"
+            )
+        return (
+            f"{self.address} does not answer as ChirpStack's gRPC API ({code.name}): "
+            "give its [api] port, usually 8080, with https:// if it is behind TLS"
+        )

@@ -1,0 +1,62 @@
+"""What a source yields: ChirpStack's events and frames, decoded and in order."""
+
+from collections.abc import AsyncGenerator, Mapping
+from typing import NamedTuple, Protocol
+
+from msgspec import Struct
+
+from ns_plugin.core.events import Event, Mac
+
+#: An uplink this old when we read it is only learnt from.
+LATE_S = 60.0
+
+
+class Origin(Struct, frozen=True, gc=False):
+    """Where a device sits in ChirpStack, as its events tell."""
+
+    name: str = ""
+    application_id: str = ""
+    application: str = ""
+    profile_id: str = ""
+    #: The `cdlora.*` tags of its application, profile and itself, merged.
+    tags: tuple[tuple[str, str], ...] = ()
+
+
+class UplinkFrame(Struct, frozen=True, gc=False):
+    """The frame log's half of an uplink. It is logged just before the event."""
+
+    time: float
+    #: The low 16 bits only.
+    f_cnt: int
+    mac: Mac
+
+
+class Entry(NamedTuple):
+    dev_eui: str
+    event: Event | UplinkFrame
+    origin: Origin | None = None
+
+
+class Batch(Struct):
+    entries: list[Entry] = []
+    #: Reason -> stream entries that could not be used.
+    skipped: dict[str, int] = {}
+    #: Entries before this time were trimmed before we read them.
+    blind_until: float = 0.0
+    #: Where the source resumes once this batch is stored.
+    cursor: Mapping[str, str] = {}
+    lag_s: float = 0.0
+
+    def skip(self, reason: str) -> None:
+        self.skipped[reason] = self.skipped.get(reason, 0) + 1
+
+
+class Source(Protocol):
+    def batches(self, cursor: Mapping[str, str]) -> AsyncGenerator[Batch, None]:
+        """Everything after `cursor`, for ever. Quiet spells yield empty batches."""
+
+
+def stream_time(entry_id: str | bytes) -> float:
+    """A stream id as seconds. Ids only ever rise, whatever the clocks of gateways and hosts do."""
+    milliseconds, sequence = entry_id.split("-") if isinstance(entry_id, str) else entry_id.split(b"-")
+    return int(milliseconds) / 1e3 + min(int(sequence), 999) / 1e6

@@ -1,0 +1,133 @@
+"""The frame log, which alone shows LinkADRReq and LinkADRAns: as protobuf, and as the API's JSON."""
+
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+from chirpstack_api import api, stream
+from google.protobuf.message import DecodeError
+
+from ns_plugin.chirpstack.entries import Entry, UplinkFrame
+from ns_plugin.chirpstack.event_log import checked_eui, checked_size, parse_json
+from ns_plugin.core.events import Answer, Downlink, Mac, Setting
+from ns_plugin.core.radio import airtime_s
+from ns_plugin.errors import MalformedEvent
+
+_LINK_ADR = 0x03
+#: CID, ChirpStack's names without their endings, and payload bytes going down and up.
+_MAC_COMMANDS = (
+    (0x01, "Reset", 1, 1),
+    (0x02, "LinkCheck", 2, 0),
+    (0x03, "LinkADR", 4, 1),
+    (0x04, "DutyCycle", 1, 0),
+    (0x05, "RxParamSetup", 4, 1),
+    (0x06, "DevStatus", 0, 2),
+    (0x07, "NewChannel", 5, 1),
+    (0x08, "RxTimingSetup", 1, 0),
+    (0x09, "TxParamSetup", 1, 0),
+    (0x0A, "DlChannel", 4, 1),
+    (0x0B, "Rekey", 1, 1),
+    (0x0C, "ADRParamSetup", 1, 0),
+    (0x0D, "DeviceTime", 5, 0),
+    (0x0E, "ForceRejoin", 2, 0),
+    (0x0F, "RejoinParamSetup", 1, 1),
+    (0x10, "PingSlotInfo", 0, 1),
+    (0x11, "PingSlotChannel", 4, 1),
+    (0x13, "BeaconFreq", 3, 1),
+    (0x20, "DeviceMode", 1, 1),
+)
+_DOWN_SIZES = {cid: down for cid, _, down, _ in _MAC_COMMANDS}
+_UP_SIZES = {cid: up for cid, _, _, up in _MAC_COMMANDS}
+_CIDS = {name + end: cid for cid, name, _, _ in _MAC_COMMANDS for end in ("Req", "Ans", "Ind", "Conf")}
+_DATA_UP, _DATA_DOWN = (2, 4), (3, 5)
+#: MHDR, FHDR without FOpts, and MIC.
+_HEADER_BYTES = 12
+#: ChirpStack logs frames with a bad MIC under this DevEUI.
+_NOBODY = "0" * 16
+_PLAIN = Mac()
+
+
+def from_protobuf(kind: bytes, raw: bytes, time: float) -> Entry | None:
+    """One entry of `device:stream:frame`; None for joins and frames of no known device."""
+    try:
+        log = (stream.UplinkFrameLog if kind == b"up" else stream.DownlinkFrameLog).FromString(
+            checked_size(raw)
+        )
+        phy, dev_eui = log.phy_payload, log.dev_eui
+        if phy[0] >> 5 not in (_DATA_UP if kind == b"up" else _DATA_DOWN) or dev_eui == _NOBODY:
+            return None
+        end = 8 + (phy[5] & 0x0F)
+        has_port = len(phy) > end + 4
+        commands = phy[8:end] + (phy[end + 1 : -4] if has_port and phy[end] == 0 else b"")
+        if kind == b"up":
+            answers = [
+                Answer(*(bool(p[0] & bit) for bit in (4, 2, 1))) for p in _link_adr(commands, _UP_SIZES)
+            ]
+            mac = _mac(answers, bool(phy[5] & 0x40), len(commands) - (not has_port))
+            return Entry(checked_eui(dev_eui), UplinkFrame(time, phy[6] | phy[7] << 8, mac))
+        requests = [Setting(p[0] >> 4, p[0] & 0x0F, p[3] & 0x0F) for p in _link_adr(commands, _DOWN_SIZES)]
+        lora = log.tx_info.modulation.lora
+        downlink = _downlink(time, log.gateway_id, lora.spreading_factor, lora.bandwidth, len(phy), requests)
+        return Entry(checked_eui(dev_eui), downlink)
+    except (DecodeError, IndexError) as error:
+        raise MalformedEvent(f"frame: {error}") from None
+
+
+def from_log_item(dev_eui: str, item: api.LogItem, time: float) -> Entry | None:
+    """One item of `StreamDeviceFrames`; None for joins."""
+    if not item.description.endswith(("DataUp", "DataDown")):
+        return None
+    body = parse_json(item.body)
+    try:
+        payload = body["phy_payload"]["payload"]
+        header, carried = payload["fhdr"], payload.get("frm_payload") or ""
+        in_payload = carried if isinstance(carried, list) else []
+        commands = [_named(command) for command in (*(header.get("f_opts") or ()), *in_payload)]
+        fields = [value for name, value in commands if _CIDS.get(name) == _LINK_ADR]
+        sizes = _UP_SIZES if item.description.endswith("Up") else _DOWN_SIZES
+        mac_size = sum(1 + sizes.get(_CIDS.get(name, 0), 0) for name, _ in commands)
+        has_port = payload.get("f_port") is not None
+        if sizes is _UP_SIZES:
+            answers = [
+                Answer(*(bool(f[key]) for key in ("tx_power_ack", "dr_ack", "ch_mask_ack"))) for f in fields
+            ]
+            mac = _mac(answers, bool(header["f_ctrl"]["adr_ack_req"]), mac_size - (not has_port))
+            return Entry(dev_eui, UplinkFrame(time, int(header["f_cnt"]) & 0xFFFF, mac))
+        requests = [Setting(int(f["dr"]), int(f["tx_power"]), int(f["redundancy"]["nb_rep"])) for f in fields]
+        size = _HEADER_BYTES + mac_size + has_port + (len(carried) // 2 if isinstance(carried, str) else 0)
+        lora = body["tx_info"]["modulation"].get("lora", {})
+        sf, bandwidth = int(lora.get("spreadingFactor", 0)), int(lora.get("bandwidth", 0))
+        return Entry(dev_eui, _downlink(time, item.properties["Gateway ID"], sf, bandwidth, size, requests))
+    except (AttributeError, KeyError, TypeError, ValueError) as error:
+        raise MalformedEvent(f"frame: {type(error).__name__}: {error}") from None
+
+
+def _named(command: str | Mapping[str, Any]) -> tuple[str, Any]:
+    if isinstance(command, str):
+        return command, None
+    ((name, value),) = command.items()
+    return name, value
+
+
+def _link_adr(commands: bytes, sizes: Mapping[int, int]) -> Iterator[bytes]:
+    """The payloads of the LinkADR commands. An unknown command hides whatever follows it."""
+    at = 0
+    while at < len(commands) and (size := sizes.get(commands[at])) is not None:
+        if commands[at] == _LINK_ADR:
+            yield commands[at + 1 : at + 1 + size]
+        at += 1 + size
+
+
+def _mac(answers: list[Answer], adr_ack_req: bool, size: int) -> Mac:
+    """A block of requests is answered once for each, and stands or falls as one."""
+    if not (size or adr_ack_req):
+        return _PLAIN
+    return Mac(Answer(*map(all, zip(*answers, strict=True))) if answers else None, adr_ack_req, size)
+
+
+def _downlink(
+    time: float, gateway: str, sf: int, bandwidth: int, size: int, requests: list[Setting]
+) -> Downlink:
+    """Of a block of requests, the last one sets rate, power and repeats."""
+    is_lora = 5 <= sf <= 12 and bandwidth > 0
+    airtime = airtime_s(sf, size, bandwidth, crc=False) if is_lora else 8 * (size + 11) / 50_000
+    return Downlink(time, gateway, airtime, requests[-1] if requests else None)

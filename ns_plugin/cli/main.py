@@ -1,0 +1,58 @@
+"""The command's entry point: the list of subcommands, and how mistakes are reported."""
+
+import os
+import sys
+from collections.abc import Callable
+from typing import Annotated
+
+import typer
+
+from ns_plugin import __version__
+from ns_plugin.cli import run, simulate
+from ns_plugin.errors import InputError
+
+app = typer.Typer(
+    no_args_is_help=True,
+    pretty_exceptions_enable=False,
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
+
+command: Callable[..., None]
+for command in (run.run, run.plugin):
+    app.command(rich_help_panel="Run")(command)
+for command in (simulate.simulate, simulate.compare, simulate.paper):
+    app.command(rich_help_panel="Evaluate")(command)
+
+
+def _show_version(asked: bool) -> None:
+    if asked:
+        print(f"cdlora {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_show_version, help="Show the version.")
+    ] = False,
+) -> None:
+    """Learned ADR for ChirpStack: more packets arrive, for less battery."""
+
+
+def main() -> None:
+    # gRPC's own log lines would break up ours, and say nothing that ours do not.
+    os.environ.setdefault("GRPC_VERBOSITY", "NONE")
+    try:
+        sys.exit(app(standalone_mode=False))
+    except InputError as error:
+        _fail(str(error))
+    except typer.Abort:
+        sys.exit(130)
+    except typer.TyperException as error:
+        _fail(error.format_message())
+
+
+def _fail(message: str) -> None:
+    if message:
+        print("cdlora:", *message.split(), file=sys.stderr)
+    sys.exit(2)

@@ -1,0 +1,102 @@
+"""The service, put together."""
+
+import asyncio
+import contextlib
+from collections.abc import Callable
+
+import grpc
+import structlog
+from prometheus_client import CollectorRegistry, ProcessCollector
+
+from ns_plugin import __version__
+from ns_plugin.chirpstack.client import Client
+from ns_plugin.chirpstack.entries import Source
+from ns_plugin.chirpstack.grpc_source import GrpcSource
+from ns_plugin.chirpstack.plugin import PLUGIN_ID
+from ns_plugin.chirpstack.profiles import Profiles
+from ns_plugin.chirpstack.redis_source import EVENT_STREAM, RedisSource
+from ns_plugin.service import web
+from ns_plugin.service.connections import open_client, open_store
+from ns_plugin.service.metrics import Metrics
+from ns_plugin.service.replica import Replica
+from ns_plugin.service.rules import Rules
+from ns_plugin.service.runner import Context
+from ns_plugin.service.settings import Settings
+from ns_plugin.store.connect import connect
+
+log = structlog.get_logger()
+
+
+class Service:
+    """A mistake found at the start raises `InputError`; a fault after that is waited out."""
+
+    def __init__(self, settings: Settings) -> None:
+        self.settings = settings
+        self.registry = CollectorRegistry()
+        #: The port of /metrics, and the replica, once `started` is set.
+        self.port = 0
+        self.replica: Replica | None = None
+        self.started = asyncio.Event()
+        self._stopping = asyncio.Event()
+        self._chirpstack_fault = ""
+
+    @property
+    def fault(self) -> str:
+        """Why the service is not ready, or empty."""
+        return self._chirpstack_fault or (self.replica.fault if self.replica else "starting")
+
+    def stop(self) -> None:
+        self._stopping.set()
+
+    async def run(self) -> None:
+        settings = self.settings
+        async with contextlib.AsyncExitStack() as stack:
+            client = await stack.enter_async_context(open_client(settings))
+            if PLUGIN_ID not in await client.check():
+                log.warning(
+                    "ChirpStack has no cdlora plugin, so nothing is steered: see `cdlora plugin --help`"
+                )
+            sources = await self._sources(client, stack)
+            store = await stack.enter_async_context(open_store(settings, exclusive=True))
+            context = Context(settings, store, client, Profiles(client), Rules(settings.options()), sources)
+            self.replica = Replica(context)
+            self.registry.register(Metrics(self.replica))
+            ProcessCollector(registry=self.registry)
+            self.port = stack.enter_context(web.serve(settings.listen, self.registry, lambda: self.fault))
+            stack.callback(asyncio.create_task(self._watch_chirpstack(context)).cancel)
+            log.info(
+                "started", version=__version__, server=client.address, source=settings.source, port=self.port
+            )
+            self.started.set()
+            await self.replica.run(self._stopping)
+        log.info("stopped")
+
+    async def _sources(
+        self, client: Client, stack: contextlib.AsyncExitStack
+    ) -> Callable[[Callable[[str], bool]], Source]:
+        url, prefix = self.settings.chirpstack_redis_url, self.settings.chirpstack_key_prefix
+        if self.settings.source == "grpc" or url is None:
+            return lambda wanted: GrpcSource(client, wanted, self.settings.discovery_s)
+        redis = await stack.enter_async_context(connect(url.get_secret_value(), "--chirpstack-redis-url"))
+        if not await redis.exists(prefix + EVENT_STREAM):
+            log.warning(
+                "no event stream yet: if devices are sending, "
+                "check --chirpstack-redis-url and --chirpstack-key-prefix"
+            )
+        return lambda wanted: RedisSource(redis, prefix, wanted)
+
+    async def _watch_chirpstack(self, context: Context) -> None:
+        """Keep the profiles fresh, and notice a server that is down or a key that was revoked."""
+        while True:
+            await asyncio.sleep(
+                min(2.0, self.settings.discovery_s) if self._chirpstack_fault else self.settings.discovery_s
+            )
+            try:
+                await context.client.adr_algorithms()
+                await context.profiles.refresh()
+                fault = ""
+            except grpc.aio.AioRpcError as error:
+                fault = context.client.explain(error)
+            if fault and fault != self._chirpstack_fault:
+                log.error("ChirpStack failed", cause=fault)
+            self._chirpstack_fault = fault

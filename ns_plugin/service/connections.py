@@ -1,0 +1,44 @@
+"""From settings to open connections, for the service and for the commands that work beside it."""
+
+import contextlib
+from collections.abc import AsyncIterator
+
+from ns_plugin.chirpstack.client import Client
+from ns_plugin.errors import InputError
+from ns_plugin.service.settings import Settings
+from ns_plugin.store.connect import REDIS_ERRORS, connect
+from ns_plugin.store.embedded import embedded_server
+from ns_plugin.store.store import Store
+
+
+def open_client(settings: Settings) -> Client:
+    if settings.api_key is None:
+        raise InputError(
+            "no API key: create one in ChirpStack under API Keys, and set CDLORA_API_KEY or --api-key"
+        )
+    return Client(
+        settings.server,
+        settings.api_key.get_secret_value(),
+        tenant_id=settings.tenant_id,
+        ca_cert=settings.ca_cert,
+        tls_cert=settings.tls_cert,
+        tls_key=settings.tls_key,
+    )
+
+
+@contextlib.asynccontextmanager
+async def open_store(settings: Settings, *, exclusive: bool = False) -> AsyncIterator[Store]:
+    """`exclusive` refuses an embedded server that another cdlora is running."""
+    async with contextlib.AsyncExitStack() as stack:
+        if settings.redis_url is None:
+            url = stack.enter_context(embedded_server(settings.data_dir, exclusive=exclusive))
+        else:
+            url = settings.redis_url.get_secret_value()
+        redis = await stack.enter_async_context(connect(url, "--redis-url"))
+        try:
+            store = await Store.open(redis, settings.key_prefix, settings.shards)
+        except (*REDIS_ERRORS, ValueError) as error:
+            raise InputError(
+                f"cannot keep state in this Redis ({error}): check --redis-url and --key-prefix"
+            ) from None
+        yield store

@@ -1,0 +1,78 @@
+"""Decisions on their way to ChirpStack.
+
+They are stored with the state that made them and written from there, so a crash loses none. Only
+the newest of a kind is kept for a device, so an outage cannot build up a storm.
+"""
+
+import asyncio
+from collections import Counter
+from collections.abc import Awaitable, Callable
+
+import grpc
+import structlog
+from chirpstack_api import api
+
+from ns_plugin.chirpstack.client import Client
+from ns_plugin.core.directive import VARIABLE
+from ns_plugin.core.outcome import Outcome
+from ns_plugin.store.shard import Shard
+
+log = structlog.get_logger()
+
+CONCURRENT_WRITES = 8
+RETRY_S = 2.0
+
+
+def post(outbox: dict[str, bytes], dev_eui: str, outcome: Outcome) -> None:
+    if outcome.directive is not None:
+        outbox[f"variable:{dev_eui}"] = outcome.directive.encode().encode()
+    elif outcome.release:
+        outbox[f"variable:{dev_eui}"] = b""
+
+
+async def write_variable(client: Client, dev_eui: str, value: bytes) -> None:
+    """Set our variable, or with no `value` remove it."""
+
+    def edit(device: api.Device) -> None:
+        if value:
+            device.variables[VARIABLE] = value.decode()
+        else:
+            device.variables.pop(VARIABLE, None)
+
+    await client.edit_device(dev_eui, edit)
+
+
+_WRITERS: dict[str, Callable[[Client, str, bytes], Awaitable[None]]] = {"variable": write_variable}
+
+
+async def deliver(shard: Shard, client: Client, posted: asyncio.Event, results: Counter[str]) -> None:
+    """Empty the outbox whenever it is `posted` to, for ever."""
+    while True:
+        posted.clear()
+        items = await shard.unsent(CONCURRENT_WRITES)
+        if not items:
+            await posted.wait()
+            continue
+        fates = await asyncio.gather(*(_write(client, key, value) for key, value in items.items()))
+        results.update(fates)
+        await shard.mark_sent(
+            {key: items[key] for key, fate in zip(items, fates, strict=True) if fate != "failed"}
+        )
+        if set(fates) == {"failed"}:
+            await asyncio.sleep(RETRY_S)
+
+
+async def _write(client: Client, key: str, value: bytes) -> str:
+    kind, _, dev_eui = key.partition(":")
+    try:
+        try:
+            await _WRITERS[kind](client, dev_eui, value)
+        except grpc.aio.AioRpcError as error:
+            if error.code() is not grpc.StatusCode.INVALID_ARGUMENT and not await client.is_gone(error):
+                raise
+            log.warning("cannot write: the device is gone, or the API key may not change it", dev_eui=dev_eui)
+            return "refused"
+    except grpc.aio.AioRpcError as error:
+        log.debug("write failed, will retry", dev_eui=dev_eui, cause=client.explain(error))
+        return "failed"
+    return "written"

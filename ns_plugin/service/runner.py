@@ -1,0 +1,151 @@
+"""Everything that runs for a shard while this replica holds it."""
+
+import asyncio
+import contextlib
+import time
+from collections import Counter
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+import grpc
+import structlog
+
+from ns_plugin.chirpstack.client import Client
+from ns_plugin.chirpstack.entries import Source
+from ns_plugin.chirpstack.profiles import Profiles
+from ns_plugin.service import outbox
+from ns_plugin.service.allocation import reallocate
+from ns_plugin.service.census import Census, take_census
+from ns_plugin.service.rules import Rules
+from ns_plugin.service.settings import Settings
+from ns_plugin.service.worker import Worker
+from ns_plugin.store.connect import REDIS_ERRORS
+from ns_plugin.store.shard import RECORD_TTL_S, LeaseLost, Reset, Shard
+from ns_plugin.store.store import Store
+
+log = structlog.get_logger()
+
+RETRY_S = 1.0
+REQUEST_POLL_S = 1.0
+DRAIN_S = 5.0
+#: The census may fill at most one part in this many of the time.
+CENSUS_REST = 20
+
+
+@dataclass
+class Context:
+    """What the shards of one replica share."""
+
+    settings: Settings
+    store: Store
+    client: Client
+    profiles: Profiles
+    rules: Rules
+    #: Makes a source for the devices that its argument accepts.
+    open_source: Callable[[Callable[[str], bool]], Source]
+    writes: Counter[str] = field(default_factory=Counter)
+
+
+class Runner:
+    """Starts over from the store after any fault, until it is stopped or loses its lease."""
+
+    def __init__(self, context: Context, shard: Shard, holder: str) -> None:
+        self.shard, self.holder, self._context = shard, holder, context
+        #: The latest worker to have loaded, for its counts.
+        self.worker: Worker | None = None
+        self.census = Census()
+        self.unsent = 0
+        #: Why events are not flowing, or empty.
+        self.fault = "starting"
+        self._stopping = False
+        self.task = asyncio.create_task(self._run())
+
+    async def stop(self) -> None:
+        """Finish the batch in hand and the writes that it led to, if that is quick."""
+        self._stopping = True
+        await asyncio.wait([self.task], timeout=DRAIN_S)
+        self.task.cancel()
+        await asyncio.wait([self.task])
+
+    async def _run(self) -> None:
+        while not self._stopping:
+            try:
+                await self._serve()
+            except* LeaseLost:
+                log.warning("lost the lease", shard=self.shard.number)
+                self._stopping = True
+            except* grpc.aio.AioRpcError as errors:
+                error = errors.exceptions[0]
+                assert isinstance(error, grpc.aio.AioRpcError)
+                await self._rest(self._context.client.explain(error))
+            except* REDIS_ERRORS as errors:
+                await self._rest(f"Redis failed: {errors.exceptions[0]}")
+
+    async def _rest(self, fault: str) -> None:
+        if fault != self.fault and not self._stopping:
+            log.error("waiting to resume", shard=self.shard.number, cause=fault)
+        self.fault = fault
+        await asyncio.sleep(RETRY_S)
+
+    async def _serve(self) -> None:
+        context = self._context
+        worker = Worker(self.shard, self.holder, context.rules, len(context.store.shards))
+        await worker.load()
+        self.worker = worker
+        async with asyncio.TaskGroup() as group:
+            chores = [
+                group.create_task(outbox.deliver(self.shard, context.client, worker.posted, context.writes)),
+                group.create_task(self._answer_requests(worker)),
+                group.create_task(self._keep_census(worker)),
+            ]
+            await self._follow(worker)
+            while await self.shard.unsent_count():
+                await asyncio.sleep(0.05)
+            for chore in chores:
+                chore.cancel()
+
+    async def _follow(self, worker: Worker) -> None:
+        store, profiles = self._context.store, self._context.profiles
+        alone = len(store.shards) == 1
+        source = self._context.open_source(lambda dev_eui: alone or store.shard_of(dev_eui) is self.shard)
+        async with contextlib.aclosing(source.batches(worker.cursor)) as batches:
+            async for batch in batches:
+                await profiles.load({entry.origin.profile_id for entry in batch.entries if entry.origin})
+                await worker.apply(batch, profiles.known)
+                self.fault = ""
+                if self._stopping:
+                    return
+
+    async def _answer_requests(self, worker: Worker) -> None:
+        while True:
+            self.unsent = await self.shard.unsent_count()
+            request = await self.shard.next_request()
+            if request is None:
+                await asyncio.sleep(REQUEST_POLL_S)
+            elif isinstance(request, Reset):
+                async with worker.transaction(request.dev_euis) as work:
+                    for dev_eui in list(work.records):
+                        work.start_afresh(dev_eui, "operator")
+            else:
+                await reallocate(worker, request.gateways)
+
+    async def _keep_census(self, worker: Worker) -> None:
+        while True:
+            began = time.monotonic()
+            self.census = await take_census(worker)
+            rest_s = max(self._context.settings.census_s, CENSUS_REST * (time.monotonic() - began))
+            # Placing devices one at a time is all that `delivery` needs; the paper ranks a cell as a whole.
+            if worker.rules.defaults.channel_ranking == "paper" and self.census.unsettled_cells:
+                await reallocate(worker, self.census.unsettled_cells)
+            await self._forget_old_gateways(worker)
+            await asyncio.sleep(rest_s)
+
+    async def _forget_old_gateways(self, worker: Worker) -> None:
+        network = worker.network
+        newest = max((gateway.time for gateway in network.gateways.values()), default=0.0)
+        old = [name for name, gateway in network.gateways.items() if gateway.time < newest - RECORD_TTL_S]
+        if old:
+            for name in old:
+                del network.gateways[name]
+                network.touched.discard(name)
+            await self.shard.forget_gateways(old)

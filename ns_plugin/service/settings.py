@@ -1,0 +1,212 @@
+"""The service's settings. Flags win over `CDLORA_*` variables, and those over the TOML file."""
+
+import difflib
+import os
+import re
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import BeforeValidator, Field, SecretStr, ValidationError, field_validator, model_validator
+from pydantic_settings import BaseSettings, EnvSettingsSource, NoDecode, SettingsConfigDict
+
+from ns_plugin.core.caasi import RANKINGS
+from ns_plugin.core.options import POLICIES, Mode, Options
+from ns_plugin.core.radio import RADIOS
+from ns_plugin.errors import InputError
+from ns_plugin.textfile import read_text, read_toml
+
+_DEFAULT = Options()
+_Lower = BeforeValidator(lambda value: value.strip().lower() if isinstance(value, str) else value)
+_CHOICES = {"policy": POLICIES, "radio": ("", *RADIOS), "channel_ranking": RANKINGS}
+
+
+def _default_data_dir() -> Path:
+    return Path(os.environ.get("XDG_STATE_HOME") or "~/.local/state", "cdlora")
+
+
+def split_address(address: str) -> tuple[str, int]:
+    """Host and port of an address to listen on. No host means every interface."""
+    match = re.fullmatch(r"(?:\[([0-9a-fA-F:]+)\]|([\w.-]*)):(\d{1,5})", address.strip())
+    if match is None or int(match[3]) > 65535:
+        raise ValueError("give it as host:port, such as 127.0.0.1:9877")
+    return match[1] or match[2] or "0.0.0.0", int(match[3])
+
+
+class Settings(BaseSettings):
+    """Each secret can also be read from a file, named by the same setting with `_file` appended."""
+
+    model_config = SettingsConfigDict(
+        env_prefix="CDLORA_", env_ignore_empty=True, extra="forbid", frozen=True
+    )
+
+    server: str = Field("127.0.0.1:8080", description="ChirpStack's API: host:port, or https://host for TLS.")
+    api_key: SecretStr | None = Field(None, description="A ChirpStack API key's token.")
+    tenant_id: Annotated[str, _Lower] = Field("", description="Keep to this tenant. A tenant's key needs it.")
+    ca_cert: Path | None = Field(None, description="The CA of ChirpStack's certificate; turns TLS on.")
+    tls_cert: Path | None = Field(None, description="A client certificate to show ChirpStack.")
+    tls_key: Path | None = Field(None, description="The client certificate's key.")
+
+    source: Annotated[Literal["grpc", "redis"], _Lower] = Field(
+        "grpc", description="Where events come from: grpc, or redis for large fleets."
+    )
+    chirpstack_redis_url: SecretStr | None = Field(None, description="ChirpStack's Redis, for source redis.")
+    chirpstack_key_prefix: str = Field("", description="ChirpStack's [redis] key_prefix.")
+    discovery_s: float = Field(
+        30, ge=0.1, description="Seconds between looks for new devices and profile changes."
+    )
+
+    redis_url: SecretStr | None = Field(None, description="Where to keep state. Without it, in data_dir.")
+    key_prefix: str = Field(
+        "cdlora:", pattern=r"^[^{}]*$", description="The start of each of our Redis keys."
+    )
+    data_dir: Path = Field(default_factory=_default_data_dir, description="The embedded Redis's folder.")
+    shards: int | None = Field(
+        None,
+        ge=1,
+        le=256,
+        description="Parts that replicas share the fleet in. Fixed by the first run; 1 unless set.",
+    )
+    takeover_s: float = Field(
+        10, ge=0.1, description="Seconds of silence after which a replica is taken for dead."
+    )
+
+    mode: Annotated[Mode, _Lower] = Field(
+        _DEFAULT.mode, description="The mode of untagged devices whose profile selects the plugin."
+    )
+    policy: Annotated[str, _Lower] = Field(_DEFAULT.policy, description="bayes, or the paper's cucb.")
+    target_pdr: float = Field(
+        _DEFAULT.target_pdr, gt=0, lt=1, description="The delivery that bayes aims for."
+    )
+    min_dr: int = Field(_DEFAULT.min_dr, ge=0, le=15, description="The slowest data rate to command.")
+    max_dr: int = Field(_DEFAULT.max_dr, ge=0, le=15, description="The fastest data rate to command.")
+    max_nb_trans: int = Field(_DEFAULT.max_nb_trans, ge=1, le=15, description="The most copies of a frame.")
+    radio: Annotated[str, _Lower] = Field(
+        _DEFAULT.radio, description="generic, sx1261 or sx1262. By region unless set."
+    )
+    commands_per_100: float = Field(
+        _DEFAULT.commands_per_100, gt=0, le=100, description="A device's budget of commands per 100 uplinks."
+    )
+    command_burst: float = Field(
+        _DEFAULT.command_burst, ge=1, description="Commands that a device may save up."
+    )
+    gateway_duty: float = Field(
+        _DEFAULT.gateway_duty,
+        gt=0,
+        le=1,
+        description="The share of a gateway's hour that our commands may fill.",
+    )
+    lease_frames: int = Field(
+        _DEFAULT.lease_frames,
+        ge=4,
+        le=16_384,
+        description="Uplinks after which stock ADR takes over from a dead service.",
+    )
+    excluded_gateways: Annotated[frozenset[str], NoDecode] = Field(
+        frozenset(), description="Gateways never to rely on, such as moving ones; comma-separated."
+    )
+    channel_group: int = Field(
+        _DEFAULT.channel_group, ge=1, le=16, description="Channels that CAASI gives a device."
+    )
+    channel_ranking: Annotated[str, _Lower] = Field(
+        _DEFAULT.channel_ranking, description="How CAASI ranks channels: delivery, or paper for mean signal."
+    )
+
+    listen: str = Field("127.0.0.1:9877", description="Where to serve /metrics, /healthz and /readyz.")
+    census_s: float = Field(30, ge=0.1, description="Seconds between counts of the fleet for the gauges.")
+    log_level: Annotated[Literal["debug", "info", "warning", "error"], _Lower] = Field(
+        "info", description="debug, info, warning or error."
+    )
+    log_format: Annotated[Literal["auto", "json", "text"], _Lower] = Field(
+        "auto", description="json, text, or auto: text on a terminal."
+    )
+
+    @field_validator("api_key")
+    @classmethod
+    def _token(cls, key: SecretStr | None) -> SecretStr | None:
+        if key is None:
+            return None
+        token = re.sub(r"(?i)^bearer\s+", "", key.get_secret_value().strip())
+        if not re.fullmatch(r"[!-~]+", token):
+            raise ValueError("it has spaces or odd characters; copy the whole token again")
+        return SecretStr(token)
+
+    @field_validator(*_CHOICES)
+    @classmethod
+    def _choice(cls, value: str, info: Any) -> str:
+        if value not in (choices := _CHOICES[info.field_name]):
+            raise ValueError(f"use one of {', '.join(filter(None, choices))}")
+        return value
+
+    @field_validator("excluded_gateways", mode="before")
+    @classmethod
+    def _gateways(cls, value: Any) -> frozenset[str]:
+        items = value.split(",") if isinstance(value, str) else value
+        if not isinstance(items, list | tuple | set | frozenset):
+            raise ValueError("give a list of gateway ids")
+        ids = frozenset(re.sub(r"[\s:-]", "", str(item)).lower() for item in items) - {""}
+        if not all(re.fullmatch("[0-9a-f]{16}", gateway_id) for gateway_id in ids):
+            raise ValueError("a gateway id is 16 hex digits")
+        return ids
+
+    @field_validator("listen")
+    @classmethod
+    def _address(cls, address: str) -> str:
+        split_address(address)
+        return address
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        if self.source == "redis" and self.chirpstack_redis_url is None:
+            raise ValueError("source redis needs --chirpstack-redis-url, the Redis that ChirpStack uses")
+        if self.min_dr > self.max_dr:
+            raise ValueError("min_dr is above max_dr: lower it")
+        if (self.tls_cert is None) != (self.tls_key is None):
+            raise ValueError("tls_cert and tls_key go together: give both")
+        return self
+
+    def options(self) -> Options:
+        """The defaults that tags override."""
+        fields = type(self).model_fields
+        return Options(**{name: getattr(self, name) for name in Options.__struct_fields__ if name in fields})
+
+
+SECRETS = tuple(name for name, field in Settings.model_fields.items() if field.annotation == SecretStr | None)
+
+
+def load_settings(config: Path | None, flags: Mapping[str, Any]) -> Settings:
+    from_file = {
+        key.lower().replace("-", "_"): value for key, value in (read_toml(config) if config else {}).items()
+    }
+    from_environment = EnvSettingsSource(Settings)() | {
+        f"{name}_file": path for name in SECRETS if (path := os.environ.get(f"CDLORA_{name.upper()}_FILE"))
+    }
+    values: dict[str, Any] = {}
+    for layer in (
+        from_file,
+        from_environment,
+        {key: value for key, value in flags.items() if value is not None},
+    ):
+        values |= layer
+        for name in SECRETS:
+            if (path := values.pop(f"{name}_file", None)) is not None:
+                values[name] = read_text(Path(str(path)).expanduser()).strip()
+    try:
+        return Settings(**values)
+    except ValidationError as error:
+        raise InputError(_first_problem(error)) from None
+
+
+def _first_problem(error: ValidationError) -> str:
+    problem = error.errors()[0]
+    message = problem["msg"].removeprefix("Value error, ").replace("Input should", "it should")
+    if not problem["loc"]:
+        return message
+    name = str(problem["loc"][0])
+    if problem["type"] == "extra_forbidden":
+        near = difflib.get_close_matches(name, Settings.model_fields, 1)
+        return f"there is no setting {name!r}: " + (
+            f"did you mean {near[0]}?" if near else "see `cdlora run --help`"
+        )
+    shown = "" if name in SECRETS else f" ({problem['input']!r:.60})"
+    return f"setting {name}{shown} is wrong: {message}"

@@ -1,0 +1,163 @@
+"""One shard's uplinks: load the records, step the core, and store everything in one transaction."""
+
+import asyncio
+import contextlib
+from collections import defaultdict
+from collections.abc import AsyncIterator, Iterable, Mapping
+
+import msgspec
+import structlog
+
+from ns_plugin.chirpstack.entries import Batch, Entry, Origin
+from ns_plugin.chirpstack.profiles import Profile
+from ns_plugin.core.arms import Arms
+from ns_plugin.core.events import Event
+from ns_plugin.core.machine import step
+from ns_plugin.core.network import Network
+from ns_plugin.core.regions import REGIONS
+from ns_plugin.core.state import Device, Status
+from ns_plugin.service import outbox
+from ns_plugin.service.counts import Counts, Key, count
+from ns_plugin.service.pairing import pair
+from ns_plugin.service.rules import Rules
+from ns_plugin.store.codec import GATEWAYS, RECORDS, CorruptRecord, Record
+from ns_plugin.store.shard import Changes, Shard
+
+log = structlog.get_logger()
+
+_TROUBLE = (Status.LOCKED_OUT, Status.NOT_ANSWERING, Status.NOT_SENT, Status.NO_FRAME_LOG)
+
+
+class Transaction:
+    """Records to change in place, and what else to store with them."""
+
+    def __init__(self) -> None:
+        self.records: dict[str, Record] = {}
+        self.counts: Counts = defaultdict(int)
+        self.changes = Changes()
+
+    def start_afresh(self, dev_eui: str, reason: str) -> None:
+        record = self.records.setdefault(dev_eui, Record())
+        # ChirpStack may still hold our variable, and a replay must still be known for one.
+        record.device = Device(has_variable=True, time=record.device.time)
+        self.counts["state_resets", reason] += 1
+
+
+class Worker:
+    """After any error its memory may be ahead of the store, so it is dropped and a new one loaded."""
+
+    def __init__(self, shard: Shard, holder: str, rules: Rules, shards: int) -> None:
+        self.shard, self.rules, self._holder = shard, rules, holder
+        self.network = Network(scale=shards)
+        self.totals: dict[Key, int] = {}
+        self.cursor: dict[str, str] = {}
+        self.lag_s = 0.0
+        #: Set when the outbox has grown.
+        self.posted = asyncio.Event()
+        self._lock = asyncio.Lock()
+        self._reported: set[str] = set()
+
+    async def load(self) -> None:
+        self.cursor = {name: value.decode() for name, value in (await self.shard.read("progress")).items()}
+        self.network.blind_until = float(self.cursor.get("blind_until", 0))
+        for key, total in (await self.shard.read("counts")).items():
+            self.totals[tuple(msgspec.json.decode(key))] = int(total)
+        for gateway_id, raw in (await self.shard.read("gateways")).items():
+            try:
+                self.network.gateways[gateway_id] = GATEWAYS.decode(raw)
+            except CorruptRecord as error:
+                log.error("corrupt state: starting this gateway afresh", gateway=gateway_id, cause=str(error))
+
+    async def apply(self, batch: Batch, profiles: Mapping[str, Profile | None]) -> None:
+        self.lag_s = batch.lag_s
+        progress = {name: value for name, value in batch.cursor.items() if self.cursor.get(name) != value}
+        if not (batch.entries or batch.skipped or progress):
+            return
+        async with self.transaction({entry.dev_eui for entry in batch.entries}) as work:
+            if batch.blind_until:
+                log.warning(
+                    "missed events: raise device_event_log_max_history and device_frame_log_max_history"
+                )
+                self.network.blind_until = batch.blind_until
+                progress["blind_until"] = repr(batch.blind_until)
+                work.counts["stream_gaps",] += 1
+            for reason, skipped in batch.skipped.items():
+                work.counts["events_skipped", reason] += skipped
+            for entry in batch.entries:
+                self._take(work, entry, profiles)
+            work.changes.progress = progress
+        self.cursor |= progress
+
+    @contextlib.asynccontextmanager
+    async def transaction(self, dev_euis: Iterable[str]) -> AsyncIterator[Transaction]:
+        async with self._lock:
+            work, wanted = Transaction(), list(dev_euis)
+            for dev_eui, raw in zip(wanted, await self.shard.records(wanted), strict=True):
+                if raw is not None:
+                    self._decode(work, dev_eui, raw)
+            yield work
+            await self._commit(work)
+
+    def _decode(self, work: Transaction, dev_eui: str, raw: bytes) -> None:
+        try:
+            work.records[dev_eui] = RECORDS.decode(raw)
+        except CorruptRecord as error:
+            log.error("corrupt state: starting this device afresh", dev_eui=dev_eui, cause=str(error))
+            work.start_afresh(dev_eui, "corrupt")
+
+    async def _commit(self, work: Transaction) -> None:
+        changes, network = work.changes, self.network
+        totals = {key: self.totals.get(key, 0) + added for key, added in work.counts.items()}
+        changes.counts = {msgspec.json.encode(key): total for key, total in totals.items()}
+        changes.records = {dev_eui: RECORDS.encode(record) for dev_eui, record in work.records.items()}
+        changes.gateways = {name: GATEWAYS.encode(network.gateways[name]) for name in network.touched}
+        network.touched.clear()
+        await self.shard.commit(self._holder, changes)
+        self.totals.update(totals)
+        if changes.outbox:
+            self.posted.set()
+
+    def _take(self, work: Transaction, entry: Entry, profiles: Mapping[str, Profile | None]) -> None:
+        dev_eui, event, origin = entry
+        record = work.records.get(dev_eui)
+        if record is None:
+            record = work.records[dev_eui] = Record()
+        if origin is not None:
+            profile = profiles[origin.profile_id]
+            if profile is None:
+                work.counts["events_skipped", "foreign"] += 1
+                record.frame = record.downlink = None
+                return
+            if event.time >= record.device.time:
+                self._place(dev_eui, record, origin, profile)
+        try:
+            for paired in pair(record, event):
+                if record.region:
+                    self._step(work, dev_eui, record, paired)
+        except Exception:  # One device's state must never stop the others, nor stop itself for good.
+            log.exception("internal error: starting this device afresh", dev_eui=dev_eui)
+            work.start_afresh(dev_eui, "error")
+
+    def _place(self, dev_eui: str, record: Record, origin: Origin, profile: Profile) -> None:
+        if origin == record.origin and profile == (record.region, record.uses_plugin):
+            return
+        if record.region not in ("", profile.region):
+            record.device = Device(has_variable=record.device.has_variable)
+        record.origin, (record.region, record.uses_plugin) = origin, profile
+        for problem in self.rules.of(record).problems:
+            # A wrong tag on an application is wrong for each of its devices: say it once.
+            if problem not in self._reported and len(self._reported) < 1000:
+                self._reported.add(problem)
+                log.warning(problem, dev_eui=dev_eui, application=origin.application, effect="only observed")
+
+    def _step(self, work: Transaction, dev_eui: str, record: Record, event: Event) -> None:
+        device, region, ruling = record.device, REGIONS.get(record.region), self.rules.of(record)
+        status = device.status
+        outcome = step(device, event, region, ruling.options, self.network)
+        arms = Arms(device, region, ruling.options, self.network) if region else None
+        count(work.counts, self.rules.labels(record, ruling), event, outcome, arms)
+        outbox.post(work.changes.outbox, dev_eui, outcome)
+        if outcome.fates:
+            log.debug("command", dev_eui=dev_eui, fates=outcome.fates, setting=device.commands[-1].setting)
+        if device.status is not status and device.status in _TROUBLE:
+            log.warning("cannot steer this device", dev_eui=dev_eui, status=device.status)
