@@ -6,6 +6,7 @@ from typing import Any
 
 from msgspec import Struct, structs
 
+from node_sdk.frames import DEFAULT_PORT
 from ns_plugin.core.radio import RADIOS
 
 TAG_PREFIX = "cdlora."
@@ -15,6 +16,13 @@ POLICIES = ("bayes", "cucb")
 class Mode(StrEnum):
     OBSERVE = "observe"
     CENTRALIZED = "centralized"
+    HYBRID = "hybrid"
+    DISTRIBUTED = "distributed"
+
+    @property
+    def on_device(self) -> bool:
+        """Whether the device does the learning, for which it needs the SDK."""
+        return self is Mode.HYBRID or self is Mode.DISTRIBUTED
 
 
 class Options(Struct, frozen=True, kw_only=True):
@@ -39,6 +47,8 @@ class Options(Struct, frozen=True, kw_only=True):
     #: CAASI: channels per device, and whether to rank them by `delivery` or as the `paper` does.
     channel_group: int = 3
     channel_ranking: str = "delivery"
+    #: The FPort on which devices that run the SDK speak to us.
+    control_port: int = DEFAULT_PORT
 
 
 def _one_of(names: Collection[str]) -> Callable[[str], str]:

@@ -27,3 +27,7 @@ class Outcome(Struct):
     directive: Directive | None = None
     #: Remove the device's variable.
     release: bool = False
+    #: The kind of control frame that this uplink was: `hello`, `answer` or `report`.
+    control: str = ""
+    #: Queue this control frame for the device, on this FPort.
+    enqueue: tuple[int, bytes] | None = None

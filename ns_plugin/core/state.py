@@ -13,6 +13,7 @@ from ns_plugin.core.directive import Directive
 from ns_plugin.core.events import Setting
 from ns_plugin.core.link import Link
 from ns_plugin.core.power import PowerWatch
+from ns_plugin.core.sdk.state import Sdk
 
 
 class Fate(StrEnum):
@@ -81,6 +82,8 @@ class Session(Struct):
     #: Frame counters before which no policy is asked, and no command is made.
     next_decision: int = 0
     next_command: int = 0
+    #: The application itself sends on the control port, so nothing there is taken for a hello.
+    port_taken: bool = False
 
 
 class Abilities(Struct):
@@ -144,6 +147,8 @@ class Device(Struct):
     copy_mj: tuple[float, float] = (0.0, 0.0)
     #: Repeats of the last frame, not counted until we know whether a downlink cut them short.
     copies_owed: float = 0.0
+    #: None for a device that has not announced the SDK.
+    sdk: Sdk | None = None
 
     @property
     def command(self) -> Command | None:
