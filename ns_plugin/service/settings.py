@@ -112,7 +112,27 @@ class Settings(BaseSettings):
         _DEFAULT.channel_ranking, description="How CAASI ranks channels: delivery, or paper for mean signal."
     )
 
+    control_listen: str = Field(
+        "127.0.0.1:9878", description="Where to serve the control API. Beyond loopback it needs a token."
+    )
+    control_token: SecretStr | None = Field(None, description="The control API's token.")
+    control_tls_cert: Path | None = Field(None, description="The control API's certificate; turns TLS on.")
+    control_tls_key: Path | None = Field(None, description="That certificate's key.")
+    control: str = Field(
+        "",
+        description="Where commands find the service: host:port or https://host:port. Else control_listen.",
+    )
+    control_ca_cert: Path | None = Field(
+        None, description="The CA that commands trust for the control API. Else control_tls_cert."
+    )
+
     listen: str = Field("127.0.0.1:9877", description="Where to serve /metrics, /healthz and /readyz.")
+    device_metrics: int = Field(
+        100,
+        ge=0,
+        le=10_000,
+        description="The most devices that get metrics of their own: watched ones, then the worst.",
+    )
     census_s: float = Field(30, ge=0.1, description="Seconds between counts of the fleet for the gauges.")
     log_level: Annotated[Literal["debug", "info", "warning", "error"], _Lower] = Field(
         "info", description="debug, info, warning or error."
@@ -121,7 +141,7 @@ class Settings(BaseSettings):
         "auto", description="json, text, or auto: text on a terminal."
     )
 
-    @field_validator("api_key")
+    @field_validator("api_key", "control_token")
     @classmethod
     def _token(cls, key: SecretStr | None) -> SecretStr | None:
         if key is None:
@@ -149,7 +169,7 @@ class Settings(BaseSettings):
             raise ValueError("a gateway id is 16 hex digits")
         return ids
 
-    @field_validator("listen")
+    @field_validator("listen", "control_listen")
     @classmethod
     def _address(cls, address: str) -> str:
         split_address(address)
@@ -163,6 +183,8 @@ class Settings(BaseSettings):
             raise ValueError("min_dr is above max_dr: lower it")
         if (self.tls_cert is None) != (self.tls_key is None):
             raise ValueError("tls_cert and tls_key go together: give both")
+        if self.control_tls_key is not None and self.control_tls_cert is None:
+            raise ValueError("control_tls_key needs control_tls_cert: give both")
         return self
 
     def options(self) -> Options:
