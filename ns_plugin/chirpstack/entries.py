@@ -46,6 +46,8 @@ class Batch(Struct):
     #: Where the source resumes once this batch is stored.
     cursor: Mapping[str, str] = {}
     lag_s: float = 0.0
+    #: More entries are waiting already.
+    backlog: bool = False
 
     def skip(self, reason: str) -> None:
         self.skipped[reason] = self.skipped.get(reason, 0) + 1

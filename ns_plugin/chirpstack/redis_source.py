@@ -87,8 +87,9 @@ class RedisSource:
             up_to = min(events.complete_to, frames.complete_to)
             self._decode(batch, frames.take(up_to), events.take(up_to), offset, seconds + microseconds / 1e6)
             batch.cursor = {"event": events.taken, "frame": frames.taken, "offset": repr(offset)}
+            batch.backlog = up_to != math.inf
             yield batch
-            if up_to == math.inf:
+            if not batch.backlog:
                 await asyncio.sleep(POLL_S)
 
     def _decode(

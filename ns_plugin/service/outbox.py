@@ -49,17 +49,22 @@ async def deliver(shard: Shard, client: Client, posted: asyncio.Event, results: 
     """Empty the outbox whenever it is `posted` to, for ever."""
     while True:
         posted.clear()
-        items = await shard.unsent(CONCURRENT_WRITES)
-        if not items:
-            await posted.wait()
-            continue
-        fates = await asyncio.gather(*(_write(client, key, value) for key, value in items.items()))
+        fates = await write_some(shard, client)
         results.update(fates)
-        await shard.mark_sent(
-            {key: items[key] for key, fate in zip(items, fates, strict=True) if fate != "failed"}
-        )
-        if set(fates) == {"failed"}:
+        if not fates:
+            await posted.wait()
+        elif set(fates) == {"failed"}:
             await asyncio.sleep(RETRY_S)
+
+
+async def write_some(shard: Shard, client: Client) -> list[str]:
+    """The fate of each write that was tried; none if the outbox is empty."""
+    items = await shard.unsent(CONCURRENT_WRITES)
+    fates = await asyncio.gather(*(_write(client, key, value) for key, value in items.items()))
+    await shard.mark_sent(
+        {key: items[key] for key, fate in zip(items, fates, strict=True) if fate != "failed"}
+    )
+    return fates
 
 
 async def _write(client: Client, key: str, value: bytes) -> str:

@@ -1,0 +1,34 @@
+"""The service's path from ChirpStack's streams to stored state, run by hand instead of for ever."""
+
+import contextlib
+from collections.abc import Mapping
+from typing import Any
+
+from ns_plugin.chirpstack.profiles import Profile
+from ns_plugin.chirpstack.redis_source import RedisSource
+from ns_plugin.core.options import Options
+from ns_plugin.service.rules import Rules
+from ns_plugin.service.worker import Worker
+from ns_plugin.store.store import Store
+
+HOLDER = "bench"
+_LEASE_S = 86_400
+
+
+async def open_worker(redis: Any) -> Worker:
+    """A worker with the default settings, on whatever state is in `redis`."""
+    (shard,) = (await Store.open(redis, "cdlora:")).shards
+    await shard.hold(HOLDER, _LEASE_S, take=True)
+    worker = Worker(shard, HOLDER, Rules(Options()), 1)
+    await worker.load()
+    return worker
+
+
+async def drain(redis: Any, worker: Worker, profiles: Mapping[str, Profile]) -> None:
+    """Apply every entry that the streams hold now."""
+    source = RedisSource(redis, "", lambda _: True)
+    async with contextlib.aclosing(source.batches(worker.cursor)) as batches:
+        async for batch in batches:
+            await worker.apply(batch, profiles)
+            if not batch.backlog:
+                return
