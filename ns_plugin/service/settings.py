@@ -111,6 +111,9 @@ class Settings(BaseSettings):
     channel_ranking: Annotated[str, _Lower] = Field(
         _DEFAULT.channel_ranking, description="How CAASI ranks channels: delivery, or paper for mean signal."
     )
+    sdk_port: int = Field(
+        _DEFAULT.control_port, ge=1, le=223, description="The FPort of the node SDK's control frames."
+    )
 
     control_listen: str = Field(
         "127.0.0.1:9878", description="Where to serve the control API. Beyond loopback it needs a token."
@@ -190,7 +193,8 @@ class Settings(BaseSettings):
     def options(self) -> Options:
         """The defaults that tags override."""
         fields = type(self).model_fields
-        return Options(**{name: getattr(self, name) for name in Options.__struct_fields__ if name in fields})
+        shared = {name: getattr(self, name) for name in Options.__struct_fields__ if name in fields}
+        return Options(**shared, control_port=self.sdk_port)
 
 
 SECRETS = tuple(name for name, field in Settings.model_fields.items() if field.annotation == SecretStr | None)
