@@ -42,6 +42,8 @@ class Physics(Struct, frozen=True, kw_only=True):
     slow_fading_hours: Annotated[float, Meta(ge=0.01, le=1e5)] = 6.0
     noise_dbm: Annotated[float, Meta(ge=-174, le=0)] = -117.0
     noise_jitter_db: Spread = 1.0
+    #: How gateways keep to EU868's limits: by the hour's total, or by a pause after each downlink.
+    duty_cycle: Literal["hourly", "off-time"] = "hourly"
     #: Loss at 1,000 m for each channel, or empty for the reference loss on all.
     channel_loss_db: tuple[Annotated[float, Meta(ge=0, le=300)], ...] = ()
 

@@ -24,8 +24,8 @@ class Sent(NamedTuple):
     heard: bool
 
 
-class _Band:
-    """One gateway's allowance in one sub-band."""
+class _HourlyBand:
+    """One gateway's allowance in one sub-band, which it may spend in a burst."""
 
     def __init__(self, duty: float) -> None:
         self._left_s = duty * DUTY_WINDOW_S
@@ -41,6 +41,19 @@ class _Band:
         return True
 
 
+class _OffTimeBand:
+    """The stricter reading: at 1%, each frame is followed by 99 times its length of silence."""
+
+    def __init__(self, duty: float) -> None:
+        self._duty, self._free_at = duty, 0.0
+
+    def take(self, start: float, airtime: float) -> bool:
+        if start < self._free_at:
+            return False
+        self._free_at = start + airtime / self._duty
+        return True
+
+
 class Gateways:
     """The transmitters of an `Air`'s gateways. Each sends one frame at a time, and is deaf meanwhile.
 
@@ -53,9 +66,10 @@ class Gateways:
         self._index = {name: g for g, name in enumerate(air.gateway_ids)}
         limited = region.name == "EU868"
         duties = (0.01, 0.01, 0.1) if limited else (1.0, 1.0, 1.0)
-        self._bands = [[_Band(duty) for duty in duties] for _ in air.gateway_ids]
-        wide = region.name in ("US915", "AU915")
-        self._bandwidth_hz = 500_000 if wide else 125_000
+        band = _OffTimeBand if limited and air.physics.duty_cycle == "off-time" else _HourlyBand
+        self._bands = [[band(duty) for duty in duties] for _ in air.gateway_ids]
+        self._bandwidth_hz = region.rx1_bandwidth_hz
+        wide = self._bandwidth_hz > 125_000
         self._dbm = (16.0, 29.0) if limited else (21.0, 21.0) if wide else (region.max_eirp_dbm,) * 2
 
     def send(self, packet: Packet, receptions: Sequence[Reception], size: int) -> Sent | None:
