@@ -1,30 +1,176 @@
-"""A periodic count of one shard's devices, for the gauges."""
+"""A periodic count of one shard's devices, for the gauges. Its size does not grow with the fleet."""
 
-from collections import Counter
+import bisect
+import heapq
+import time
+from collections import Counter, defaultdict
+from typing import NamedTuple
 
 from msgspec import Struct, field
 
+from ns_plugin.core.arms import Arms
+from ns_plugin.core.caasi import weak_channels
+from ns_plugin.core.regions import REGIONS
+from ns_plugin.core.sdk.standing import standing
+from ns_plugin.core.state import Device, Status
+from ns_plugin.service.rules import Ruling
 from ns_plugin.service.worker import Worker
+from ns_plugin.store.codec import Record
 from ns_plugin.store.store import readable_records
+
+#: A device is silent once it has missed this many uplinks, over at least this long.
+SILENT_FRAMES, SILENT_S = 5, 900.0
+#: After this much more it is taken to have been retired, and is no longer reported.
+RETIRED_S = 7 * 86_400
+TROUBLE = frozenset({Status.LOCKED_OUT, Status.NOT_ANSWERING, Status.NOT_SENT, Status.NO_FRAME_LOG})
+#: A device loses its series only to one that is worse by this much, as each swap leaves dead series.
+INCUMBENT_MARGIN = 0.05
+#: A gateway's channels are judged once they have had this many receptions each, on average.
+CHANNEL_SAMPLE = 40
+_BAND_EDGES = (0.5, 0.8, 0.9, 0.95)
+PDR_BANDS = ("0-50", "50-80", "80-90", "90-95", "95-100")
+
+#: Application, region, mode and policy, then any further labels.
+Labels = tuple[str, ...]
+#: Region and gateway.
+Cell = tuple[str, str]
+
+
+class Portrait(NamedTuple):
+    """One device that has series of its own."""
+
+    name: str
+    group: Labels
+    status: str
+    gateway: str
+    #: By the last part of the metric's name. What is not known is left out.
+    figures: dict[str, float]
 
 
 class Census(Struct):
-    #: Application, region, mode, policy and status -> devices.
-    devices: Counter[tuple[str, ...]] = field(default_factory=Counter)
+    #: By status, and by band of recent delivery.
+    devices: Counter[Labels] = field(default_factory=Counter)
+    bands: Counter[Labels] = field(default_factory=Counter)
+    silent: Counter[Labels] = field(default_factory=Counter)
+    switching: Counter[Labels] = field(default_factory=Counter)
     misconfigured: int = 0
+    #: Devices by their best gateway: all, and those that do not hop evenly over its channels.
+    cells: Counter[Cell] = field(default_factory=Counter)
+    choosy: Counter[Cell] = field(default_factory=Counter)
+    #: Devices by region and assigned channel.
+    assigned: Counter[tuple[str, int]] = field(default_factory=Counter)
     #: Cells in which most devices were placed one at a time: new ones, and those that drifted.
     unsettled_cells: list[str] = []
+    portraits: dict[str, Portrait] = {}
+    #: Each gateway's receptions by channel when it was last judged, and the verdict.
+    receptions: dict[Cell, dict[int, int]] = {}
+    dead_channels: dict[Cell, list[int]] = {}
+    seconds: float = 0.0
 
 
-async def take_census(worker: Worker) -> Census:
+def overdue_s(device: Device, now: float) -> float:
+    """For how long the device has counted as silent; negative while it does not."""
+    interval_s = getattr(device, "interval_s", 0.0)
+    return now - device.time - max(SILENT_S, (SILENT_FRAMES + 1) * interval_s) if interval_s else -1.0
+
+
+def is_silent(device: Device, now: float) -> bool:
+    return overdue_s(device, now) > 0
+
+
+def health(device: Device, now: float) -> float:
+    """Lower is worse: recent delivery, less one for a device that is silent or cannot be steered."""
+    return device.totals.recent_pdr - (device.status in TROUBLE or is_silent(device, now))
+
+
+async def take_census(worker: Worker, last: Census | None = None, most_portraits: int = 100) -> Census:
+    """`most_portraits` is for the whole fleet; this shard takes its share."""
+    began, last = time.monotonic(), last or Census()
     census, balance = Census(), Counter[str]()
-    async for _, record in readable_records(worker.shard):
+    # Events carry ChirpStack's time, which may be ahead of ours.
+    now = max([time.time(), *(gateway.time for gateway in worker.network.gateways.values())])
+    places = len(range(worker.shard.number, most_portraits, worker.network.scale))
+    worst: list[tuple[bool, float, str, Record]] = []
+    async for dev_eui, record in readable_records(worker.shard):
         if not record.region:
             continue
-        ruling, assignment = worker.rules.of(record), record.device.assignment
-        census.devices[*worker.rules.labels(record, ruling), record.device.status] += 1
-        census.misconfigured += bool(ruling.problems)
-        if assignment is not None:
-            balance[assignment.gateway] += -1 if assignment.with_cell else 1
+        device, ruling = record.device, worker.rules.of(record)
+        retired = overdue_s(device, now) > RETIRED_S
+        _count(census, record, ruling, worker.rules.labels(record, ruling), now, retired)
+        if device.assignment is not None:
+            balance[device.assignment.gateway] += -1 if device.assignment.with_cell else 1
+        watched = getattr(ruling.options, "watch", False)
+        if watched or not retired:
+            urgency = INCUMBENT_MARGIN * (dev_eui in last.portraits) - health(device, now)
+            keep = heapq.heappush if len(worst) < places else heapq.heappushpop
+            keep(worst, (watched, urgency, dev_eui, record))
     census.unsettled_cells = [gateway for gateway, surplus in balance.items() if surplus > 0]
+    census.portraits = {dev_eui: _portray(worker, record, now) for *_, dev_eui, record in worst}
+    _judge_channels(census, last, worker)
+    census.seconds = time.monotonic() - began
     return census
+
+
+def _count(census: Census, record: Record, ruling: Ruling, group: Labels, now: float, retired: bool) -> None:
+    if retired:
+        census.devices[*group, "retired"] += 1
+        return
+    device = record.device
+    census.devices[*group, device.status] += 1
+    mode = standing(device, ruling.options)
+    census.misconfigured += bool(ruling.problems or mode.problem)
+    census.switching[group] += mode.pending
+    silent = is_silent(device, now)
+    census.silent[group] += silent
+    if device.totals.received and not silent:
+        census.bands[*group, PDR_BANDS[bisect.bisect(_BAND_EDGES, device.totals.recent_pdr)]] += 1
+    if device.link.paths:
+        cell = record.region, device.link.paths[0].gateway
+        census.cells[cell] += 1
+        census.choosy[cell] += bool(mode.channels_hz) or mode.active.on_device
+    if device.assignment is not None:
+        for hz in device.assignment.channels_hz:
+            census.assigned[record.region, hz] += 1
+
+
+def _portray(worker: Worker, record: Record, now: float) -> Portrait:
+    device, ruling, region = record.device, worker.rules.of(record), REGIONS.get(record.region)
+    totals, setting, paths = device.totals, device.session.setting, device.link.paths
+    figures = {
+        "received_frames": totals.received,
+        "lost_frames": totals.lost,
+        "payload_bits": totals.bits,
+        "battery_millijoules": totals.battery_mj,
+        "recent_pdr": totals.recent_pdr,
+        "silence_seconds": now - device.time,
+    }
+    if region is not None and paths and setting.dr <= region.max_dr:
+        arms = Arms(device, region, ruling.options, worker.network)
+        figures |= {"spreading_factor": region.sfs[setting.dr], "fading_db": device.link.spread_db2**0.5}
+        # A device that chooses for itself does not tell us the power of each frame.
+        if not standing(device, ruling.options).active.on_device:
+            figures |= {
+                "power_dbm": arms.emitted_dbm(setting.power),
+                "nb_trans": setting.nb_trans,
+                "predicted_pdr": arms.delivery(setting),
+                "margin_db": paths[0].mean_db - arms.need_db(setting.dr, setting.power),
+            }
+    group, gateway = worker.rules.labels(record, ruling), paths[0].gateway if paths else ""
+    return Portrait(record.origin.name, group, device.status, gateway, figures)
+
+
+def _judge_channels(census: Census, last: Census, worker: Worker) -> None:
+    """The window is a number of receptions and not a time, so that it suits busy and quiet gateways alike."""
+    heard: dict[Cell, dict[int, int]] = defaultdict(dict)
+    for key, total in worker.totals.items():
+        if key[0] == "channel_uplinks" and key[2] in worker.network.gateways:
+            heard[str(key[1]), str(key[2])][int(key[3])] = total
+    for cell, totals in heard.items():
+        before = last.receptions.get(cell, totals)
+        fresh = {hz: max(0, total - before.get(hz, 0)) for hz, total in totals.items()}
+        if 2 * census.choosy[cell] > census.cells[cell]:  # A quiet channel may be one that none chose.
+            census.receptions[cell], census.dead_channels[cell] = totals, []
+        elif sum(fresh.values()) >= CHANNEL_SAMPLE * len(fresh):
+            census.receptions[cell], census.dead_channels[cell] = totals, weak_channels(fresh)
+        else:
+            census.receptions[cell], census.dead_channels[cell] = before, last.dead_channels.get(cell, [])
