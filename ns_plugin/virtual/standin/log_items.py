@@ -1,8 +1,10 @@
 """Events and frames in the JSON in which ChirpStack's InternalService streams them."""
 
-import json
+import copy
+from functools import lru_cache
 from typing import Any
 
+import msgspec
 from chirpstack_api import api, integration
 from google.protobuf.json_format import MessageToDict
 
@@ -13,17 +15,23 @@ from ns_plugin.virtual.mac import Cid
 
 def event_item(entry_id: str, kind: str, event: Any) -> Any:
     # ChirpStack's own event messages spell out zero values; the gateway's, nested in them, do not.
-    body = MessageToDict(event, always_print_fields_with_no_presence=True)
+    bare, parts = copy.copy(event), {}
+    for field, value in event.ListFields():
+        if field.name == "rx_info":
+            parts["rxInfo"] = [_as_json(reception) for reception in value]
+        elif field.name in ("tx_info", "device_info"):
+            parts[field.json_name] = _as_json(value, zeros=field.name == "device_info")
+        else:
+            continue
+        bare.ClearField(field.name)
+    body = MessageToDict(bare, always_print_fields_with_no_presence=True) | parts
     properties = {}
     if kind == "up":
-        body["rxInfo"] = [MessageToDict(reception) for reception in event.rx_info]
         properties = {"DR": event.dr, "FPort": event.f_port, "FCnt": event.f_cnt, "Data": event.data.hex()}
     elif kind == "join":
         properties = {"DevAddr": event.dev_addr}
     elif kind == "log":
         properties = {"Level": integration.LogLevel.Name(event.level), "Code": body["code"]}
-    if "txInfo" in body:
-        body["txInfo"] = MessageToDict(event.tx_info)
     return _item(entry_id, event.time, kind, body, properties)
 
 
@@ -32,19 +40,29 @@ def frame_item(entry_id: str, direction: str, log: Any) -> Any:
     header = {"f_type": kind.name, "major": "LoRaWANR1"}
     body: dict[str, Any] = {
         "phy_payload": {"mhdr": header, "payload": _payload(kind, phy), "mic": list(phy[-4:])},
-        "tx_info": MessageToDict(log.tx_info),
+        "tx_info": _as_json(log.tx_info),
     }
     properties = {"DevAddr": log.dev_addr, "DevEUI": log.dev_eui}
     if direction == "up":
-        body["rx_info"] = [MessageToDict(reception) for reception in log.rx_info]
+        body["rx_info"] = [_as_json(reception) for reception in log.rx_info]
     else:
         properties["Gateway ID"] = log.gateway_id
     return _item(entry_id, log.time, kind.name, body, properties)
 
 
+def _as_json(message: Any, *, zeros: bool = False) -> Any:
+    """Protobuf's JSON is slow, and these parts recur: in the event and the frame, or in every uplink."""
+    return _converted(type(message), message.SerializeToString(), zeros)
+
+
+@lru_cache(maxsize=4096)
+def _converted(kind: Any, raw: bytes, zeros: bool) -> Any:
+    return MessageToDict(kind.FromString(raw), always_print_fields_with_no_presence=zeros)
+
+
 def _item(entry_id: str, time: Any, description: str, body: Any, properties: dict[str, Any]) -> Any:
     texts = {name: str(value) for name, value in properties.items()}
-    compact = json.dumps(body, separators=(",", ":"))
+    compact = msgspec.json.encode(body).decode()
     return api.LogItem(id=entry_id, time=time, description=description, body=compact, properties=texts)
 
 

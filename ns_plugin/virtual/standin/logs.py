@@ -24,15 +24,17 @@ class Log:
         self._as_item = as_item
         self._history: dict[str, deque[Entry]] = defaultdict(lambda: deque(maxlen=HISTORY))
         self._readers: dict[str, set[asyncio.Queue[Entry]]] = defaultdict(set)
-        self._last_id = (0, 0)
+        self._last_ids: dict[str, tuple[int, int]] = defaultdict(lambda: (0, 0))
 
     def followed(self, dev_eui: str) -> bool:
         return bool(self._readers[dev_eui])
 
     def add(self, now: float, dev_eui: str, kind: str, message: Any) -> None:
         """Ids are made as Redis makes them: milliseconds, then a sequence number that keeps them rising."""
-        self._last_id = max((int(now * 1000), 0), (self._last_id[0], self._last_id[1] + 1))
-        entry = Entry("{}-{}".format(*self._last_id), kind, message)
+        stream = dev_eui if self.unsaved is None else self.key
+        milliseconds, sequence = self._last_ids[stream]
+        self._last_ids[stream] = max((int(now * 1000), 0), (milliseconds, sequence + 1))
+        entry = Entry("{}-{}".format(*self._last_ids[stream]), kind, message)
         self._history[dev_eui].append(entry)
         for reader in self._readers[dev_eui]:
             reader.put_nowait(entry)

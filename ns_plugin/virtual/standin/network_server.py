@@ -45,7 +45,9 @@ class NetworkServer:
         uplinks = [uplink for uplink in uplinks if uplink.rx_info.gateway_id in self.registry.gateways.rows]
         if not uplinks:
             return None
-        self.now = max(self.now, uplinks[0].rx_info.gw_time.ToMilliseconds() / 1000 or time.time())
+        heard = uplinks[0].rx_info.gw_time.ToMilliseconds() / 1000 or time.time()
+        # Only the streams in Redis, which all devices share, need one clock that never goes back.
+        self.now = heard if self.events.unsaved is None else max(self.now, heard)
         for uplink in uplinks:
             uplink.rx_info.ns_time.CopyFrom(self._timestamp())
             uplink.rx_info.location.SetInParent()
