@@ -16,7 +16,6 @@ def charge_uplink(arms: Arms, uplink: Uplink, during_gap: Setting, outcome: Outc
     device.copy_mj = _copy_mj(arms, setting, uplink.payload_size + (uplink.mac.size if uplink.mac else 0))
     device.copies_owed = setting.nb_trans - 1
     _charge(outcome, device.copy_mj, 1)
-    outcome.bits = 8 * uplink.payload_size
 
 
 def charge_downlink(arms: Arms, downlink: Downlink, outcome: Outcome) -> None:

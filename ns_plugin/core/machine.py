@@ -8,6 +8,7 @@ from ns_plugin.core.network import Network
 from ns_plugin.core.options import Options
 from ns_plugin.core.outcome import Outcome
 from ns_plugin.core.regions import Region
+from ns_plugin.core.sdk import inbox, serving
 from ns_plugin.core.state import Device, Session, Status
 
 #: A device that hops over a whole fixed plan is heard one time in eight; it does not send this
@@ -45,6 +46,8 @@ def _start_session(device: Device, session: Session, outcome: Outcome) -> None:
     energy.settle(device, outcome)
     commands.abandon(device, outcome)
     device.session, device.lead = session, 0
+    if device.sdk is not None:
+        serving.new_session(device.sdk)
 
 
 def _downlink(
@@ -84,7 +87,9 @@ def _uplink(
     energy.settle(device, outcome)
     before = device.session.setting
     during_gap = commands.see_uplink(device, uplink, gap, outcome)
-    _note_payload(device, uplink)
+    control = inbox.read(device, uplink, region) if uplink.f_port == options.control_port else None
+    if control is None:
+        _note_payload(device, uplink)
     if region is None or uplink.unsupported or uplink.dr > region.max_dr:
         outcome.unsupported = uplink.unsupported or ("unknown_region" if region is None else "data_rate")
         _count_frames(device, uplink, gap, blind, network, outcome)
@@ -93,15 +98,27 @@ def _uplink(
     if during_gap.dr > region.max_dr:
         during_gap = device.session.setting
     arms = Arms(device, region, options, network)
+    if control is not None:
+        inbox.take(arms, uplink, control, outcome)
+    sdk = device.sdk
+    if sdk is not None:
+        serving.track_setting(device, sdk, uplink)
     levels = learning.measure(arms, uplink)
     _count_frames(device, uplink, gap, blind, network, outcome)
     if region.fixed_plan:
         _watch_channel_mask(device.session, before, gap)
-    learning.learn(arms, uplink, levels, before, during_gap, outcome)
-    energy.charge_uplink(arms, uplink, during_gap, outcome)
-    device.totals.bits += outcome.bits
+    if control is None:
+        outcome.bits = 8 * uplink.payload_size
+        device.totals.bits += outcome.bits
     device.debt = max(0.0, device.debt - (1 + outcome.lost) * options.commands_per_100 / 100)
-    steering.steer(arms, uplink, outcome)
+    if sdk is not None and sdk.self_steered:
+        serving.see_self_steered(arms, sdk, uplink, levels, outcome)
+    else:
+        learning.learn(arms, uplink, levels, before, during_gap, outcome)
+        energy.charge_uplink(arms, uplink, during_gap, outcome)
+        steering.steer(arms, uplink, outcome)
+    if sdk is not None:
+        serving.serve(arms, sdk, uplink, levels, outcome)
 
 
 def _renumber(device: Device, uplink: Uplink, region: Region | None, order: Order, outcome: Outcome) -> None:
@@ -114,6 +131,8 @@ def _renumber(device: Device, uplink: Uplink, region: Region | None, order: Orde
         commands.abandon(device, outcome)
         session.directive = None
         session.next_decision = session.next_command = 0
+        if device.sdk is not None:
+            serving.renumbered(device.sdk)
     else:
         session.setting = session.believed = Setting(uplink.dr, 0, 1)
         session.unproven_mask = MASK_PROOF_FRAMES if region is not None and region.fixed_plan else 0

@@ -10,6 +10,7 @@ from msgspec import Struct, field
 from ns_plugin.core import caasi, learning
 from ns_plugin.core.arms import Arms
 from ns_plugin.core.regions import REGIONS
+from ns_plugin.core.sdk.channels import ask_for_survey
 from ns_plugin.service.worker import Worker
 from ns_plugin.store.codec import Codec, CorruptRecord
 
@@ -34,8 +35,11 @@ class _Row(Struct, gc=False):
 _ROWS = Codec(_Row)
 
 
-async def reallocate(worker: Worker, gateways: Collection[str] = ()) -> int:
-    """Allocate the cells of `gateways`, or all. Returns the number of devices that were surveyed."""
+async def reallocate(worker: Worker, gateways: Collection[str] = (), *, survey: bool = False) -> int:
+    """Allocate the cells of `gateways`, or all. Returns the number of devices that were surveyed.
+
+    With `survey`, those that run the SDK are also asked for the active survey, and placed again after it.
+    """
     cells: dict[tuple[str, str], dict[str, caasi.Survey]] = defaultdict(dict)
     async for page in worker.shard.scan():
         for dev_eui, raw in page.items():
@@ -54,18 +58,20 @@ async def reallocate(worker: Worker, gateways: Collection[str] = ()) -> int:
             groups = await asyncio.to_thread(
                 caasi.allocate, [*surveys.values()], channels, size, options.channel_ranking
             )
-            await _store(worker, gateway, list(zip(surveys, groups, strict=True)))
+            await _store(worker, gateway, list(zip(surveys, groups, strict=True)), survey)
     devices = sum(map(len, cells.values()))
     log.info("allocated channels", cells=len(cells), devices=devices, shard=worker.shard.number)
     return devices
 
 
-async def _store(worker: Worker, gateway: str, groups: list[tuple[str, tuple[int, ...]]]) -> None:
+async def _store(worker: Worker, gateway: str, groups: list[tuple[str, tuple[int, ...]]], survey: bool) -> None:
     for start in range(0, len(groups), CHUNK):
         chunk = dict(groups[start : start + CHUNK])
         async with worker.transaction(chunk) as work:
             for dev_eui, record in work.records.items():
                 device = record.device
+                if survey:
+                    ask_for_survey(device)
                 if (
                     device.assignment is not None
                     and device.link.paths

@@ -3,6 +3,7 @@
 from collections import defaultdict
 from typing import NamedTuple
 
+from node_sdk.frames import decode_downlink
 from ns_plugin.core.arms import Arms
 from ns_plugin.core.events import Downlink, Event, Uplink
 from ns_plugin.core.outcome import Outcome
@@ -13,7 +14,21 @@ _PER_MJ = 1_000_000
 
 #: A counter's name, then its label values.
 Key = tuple[str | int, ...]
-Counts = defaultdict[Key, int]
+_Tally = defaultdict[Key, int]
+
+
+class Counts(dict[tuple[str, ...], _Tally]):
+    """The values of the `GROUP` labels, or () -> a counter's name and other labels -> what to add."""
+
+    def __missing__(self, group: tuple[str, ...]) -> _Tally:
+        return self.setdefault(group, defaultdict(int))
+
+    def flat(self) -> dict[Key, int]:
+        return {
+            key[:1] + group + key[1:] if group else key: added
+            for group, tally in self.items()
+            for key, added in tally.items()
+        }
 
 
 class Counter(NamedTuple):
@@ -34,6 +49,10 @@ COUNTERS = {
     "downlinks": Counter("Downlinks, ours or not: link_adr_req or other.", (*GROUP, "kind")),
     "link_adr_ans": Counter("Answers to any LinkADRReq: accepted or refused.", (*GROUP, "result")),
     "commands": Counter("Our commands, once for each state that they entered.", (*GROUP, "outcome")),
+    "control_frames": Counter(
+        "The node SDK's frames: hello, answer and report heard; command and feedback queued.",
+        (*GROUP, "kind"),
+    ),
     "counter_restarts": Counter("Frame counters that started again without a join.", GROUP),
     "unsupported_uplinks": Counter("Uplinks left to stock ADR.", ("reason",)),
     "events_skipped": Counter("Stream entries not applied: malformed, duplicate or foreign.", ("reason",)),
@@ -45,35 +64,50 @@ COUNTERS = {
 def count(counts: Counts, group: tuple[str, ...], event: Event, outcome: Outcome, arms: Arms | None) -> None:
     """Add what one event amounted to."""
     if outcome.duplicate:
-        counts["events_skipped", "duplicate"] += 1
+        counts[()]["events_skipped", "duplicate"] += 1
         return
+    own = counts[group]
     if outcome.battery_mj:
-        counts["energy_millijoules", *group, "battery"] += round(outcome.battery_mj * _PER_MJ)
-        counts["energy_millijoules", *group, "radiated"] += round(outcome.radiated_mj * _PER_MJ)
+        own["energy_millijoules", "battery"] += round(outcome.battery_mj * _PER_MJ)
+        own["energy_millijoules", "radiated"] += round(outcome.radiated_mj * _PER_MJ)
     for fate in outcome.fates:
-        counts["commands", *group, fate] += 1
+        own["commands", fate] += 1
     if isinstance(event, Downlink):
-        counts["downlinks", *group, "link_adr_req" if event.request else "other"] += 1
+        own["downlinks", "link_adr_req" if event.request else "other"] += 1
     elif isinstance(event, Uplink):
-        _count_frames(counts, group, outcome)
+        _count_frames(own, outcome)
         if event.mac is not None and event.mac.answer is not None:
-            counts["link_adr_ans", *group, "accepted" if all(event.mac.answer) else "refused"] += 1
+            own["link_adr_ans", "accepted" if all(event.mac.answer) else "refused"] += 1
         if arms is None or outcome.unsupported:
-            counts["unsupported_uplinks", outcome.unsupported] += 1
+            counts[()]["unsupported_uplinks", outcome.unsupported] += 1
             return
-        counts["sf_uplinks", *group, arms.region.sfs[event.dr]] += 1
-        counts["power_uplinks", *group, round(arms.emitted_dbm(arms.device.session.setting.power))] += 1
+        own["sf_uplinks", arms.region.sfs[event.dr]] += 1
+        sdk = arms.device.sdk
+        if sdk is not None:
+            _count_control(own, outcome)
+        if sdk is not None and sdk.self_steered:
+            dbm = sdk.meter.dbm
+        else:
+            dbm = round(arms.emitted_dbm(arms.device.session.setting.power))
+        own["power_uplinks", dbm] += 1
         for reception in event.receptions:
-            counts["channel_uplinks", arms.region.name, reception.gateway, event.frequency_hz] += 1
+            counts[()]["channel_uplinks", arms.region.name, reception.gateway, event.frequency_hz] += 1
 
 
-def _count_frames(counts: Counts, group: tuple[str, ...], outcome: Outcome) -> None:
-    counts["frames", *group, "received"] += 1
-    counts["frames", *group, "lost"] += outcome.lost
-    counts["payload_bits", *group] += outcome.bits
+def _count_control(own: _Tally, outcome: Outcome) -> None:
+    if outcome.control:
+        own["control_frames", outcome.control] += 1
+    if outcome.enqueue is not None:
+        own["control_frames", type(decode_downlink(outcome.enqueue[1])).__name__.lower()] += 1
+
+
+def _count_frames(own: _Tally, outcome: Outcome) -> None:
+    own["frames", "received"] += 1
+    own["frames", "lost"] += outcome.lost
+    own["payload_bits",] += outcome.bits
     if outcome.outage:
-        counts["frames", *group, "outage"] += outcome.outage
+        own["frames", "outage"] += outcome.outage
     if outcome.unobserved:
-        counts["frames", *group, "unobserved"] += outcome.unobserved
+        own["frames", "unobserved"] += outcome.unobserved
     if outcome.restarted:
-        counts["counter_restarts", *group] += 1
+        own["counter_restarts",] += 1

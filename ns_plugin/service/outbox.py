@@ -12,6 +12,7 @@ import grpc
 import structlog
 from chirpstack_api import api
 
+from node_sdk import frames
 from ns_plugin.chirpstack.client import Client
 from ns_plugin.core.directive import VARIABLE
 from ns_plugin.core.outcome import Outcome
@@ -28,6 +29,9 @@ def post(outbox: dict[str, bytes], dev_eui: str, outcome: Outcome) -> None:
         outbox[f"variable:{dev_eui}"] = outcome.directive.encode().encode()
     elif outcome.release:
         outbox[f"variable:{dev_eui}"] = b""
+    if outcome.enqueue is not None:
+        port, payload = outcome.enqueue
+        outbox[f"enqueue:{dev_eui}"] = bytes([port]) + payload
 
 
 async def write_variable(client: Client, dev_eui: str, value: bytes) -> None:
@@ -42,7 +46,36 @@ async def write_variable(client: Client, dev_eui: str, value: bytes) -> None:
     await client.edit_device(dev_eui, edit)
 
 
-_WRITERS: dict[str, Callable[[Client, str, bytes], Awaitable[None]]] = {"variable": write_variable}
+async def enqueue(client: Client, dev_eui: str, port: int, payload: bytes) -> bool:
+    """Add a control frame behind whatever the application has queued. False if one of ours still waits.
+
+    ChirpStack can only flush a whole queue, so the older frame stays and this one is dropped: the core
+    repeats a Command until it is answered. Asking the queue itself makes a retry after a crash safe.
+    """
+    queue = await client.call(client.devices.GetQueue, api.GetDeviceQueueItemsRequest(dev_eui=dev_eui))
+    if any(item.f_port == port and _is_ours(item.data) for item in queue.result):
+        return False
+    item = api.DeviceQueueItem(dev_eui=dev_eui, f_port=port, data=payload)
+    await client.call(client.devices.Enqueue, api.EnqueueDeviceQueueItemRequest(queue_item=item))
+    return True
+
+
+def _is_ours(payload: bytes) -> bool:
+    try:
+        frames.decode_downlink(payload)
+    except frames.FrameError:
+        return False
+    return True
+
+
+async def _write_frame(client: Client, dev_eui: str, value: bytes) -> None:
+    await enqueue(client, dev_eui, value[0], value[1:])
+
+
+_WRITERS: dict[str, Callable[[Client, str, bytes], Awaitable[None]]] = {
+    "variable": write_variable,
+    "enqueue": _write_frame,
+}
 
 
 async def deliver(shard: Shard, client: Client, posted: asyncio.Event, results: Counter[str]) -> None:

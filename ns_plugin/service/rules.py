@@ -6,6 +6,7 @@ from typing import NamedTuple
 from msgspec import structs
 
 from ns_plugin.core.options import Mode, Options, apply_tags
+from ns_plugin.core.sdk.standing import active_mode
 from ns_plugin.store.codec import Record
 
 NO_PLUGIN = (
@@ -34,7 +35,8 @@ class Rules:
 
     def labels(self, record: Record, ruling: Ruling) -> tuple[str, str, str, str]:
         """The values of the labels that most metrics share."""
-        return record.origin.application, record.region, ruling.options.mode, ruling.policy
+        mode = active_mode(record.device, ruling.options)
+        return record.origin.application, record.region, mode, ruling.policy
 
 
 @lru_cache(maxsize=4096)

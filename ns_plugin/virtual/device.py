@@ -31,6 +31,14 @@ class Message(NamedTuple):
     setting: Setting | None = None
     #: The channel for this uplink alone. None lets the MAC hop.
     frequency_hz: int | None = None
+    #: Ask the network how well it heard this uplink.
+    link_check: bool = False
+    #: A frame of the node SDK's, which carries nothing for the application.
+    control: bool = False
+
+    @property
+    def payload_bits(self) -> int:
+        return 0 if self.control else 8 * len(self.data)
 
 
 class Firmware:
@@ -71,6 +79,9 @@ class VirtualDevice:
         self.downlinks = 0
         self.requests: list[Request] = []
         self.answers: list[Answer] = []
+        #: Of the last uplink: its data rate, and the margin in the LinkCheckAns that it drew.
+        self.sent_dr = 0
+        self.link_margin_db: int | None = None
         self._dev_nonce = 0
         self.reboot()
 
@@ -109,7 +120,10 @@ class VirtualDevice:
         message = self.message = self.firmware.next_message(self)
         self.mac.setting = message.setting or self.mac.setting
         f_opts, self._other_answers = self._other_answers, b""
+        if message.link_check:
+            f_opts += bytes([Cid.LINK_CHECK])
         frame = self.mac.new_frame(len(message.data), len(f_opts))
+        self.sent_dr, self.link_margin_db = frame.dr, None
         if frame.answer is not None:
             self.answers.append(frame.answer)
             f_opts += mac.link_adr_ans(frame.answer) * ((frame.mac_size - len(f_opts)) // LINK_ADR_ANS_BYTES)
@@ -132,6 +146,8 @@ class VirtualDevice:
         for cid, payload in mac.split(frame.mac_commands, downlink=True):
             if cid == Cid.LINK_ADR:
                 block.append(LinkAdrReq.parse(payload))
+            elif cid == Cid.LINK_CHECK:
+                self.link_margin_db = payload[0]
             elif cid == Cid.NEW_CHANNEL:
                 self._set_channel(NewChannelReq.parse(payload))
             if cid in _FIXED_ANSWERS:

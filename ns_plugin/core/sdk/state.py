@@ -3,6 +3,7 @@
 from msgspec import Struct, field
 
 from node_sdk import frames
+from ns_plugin.core.caasi import Survey
 from ns_plugin.core.options import Mode
 
 #: By their number in the protocol.
@@ -34,10 +35,9 @@ class Sweep(Struct, array_like=True):
 
     start: int
     frames: int
-    #: Frequency -> frames heard and their mean level, as in `caasi.Survey`.
-    channels: dict[int, tuple[float, float]] = {}
-    #: The device's channel index -> where its frames were heard, or 0 if that varied.
-    frequencies_hz: dict[int, int] = {}
+    survey: Survey = field(default_factory=Survey)
+    #: The device's channel index -> frequency -> frames that were due there and heard here.
+    sightings: dict[int, dict[int, int]] = {}
 
 
 class Watch(Struct, array_like=True):
@@ -58,6 +58,8 @@ class Meter(Struct, array_like=True):
 
     #: The power assumed for each frame, in mW: that of the last report.
     rate_mw: tuple[float, float] | None = None
+    #: The power at which the last frame was charged, to the nearest step of 2 dB.
+    dbm: int = 0
     #: Since the last report: frames, their airtime, and the mJ assumed for it.
     frames: int = 0
     airtime_s: float = 0.0
@@ -83,6 +85,7 @@ class Sdk(Struct):
     #: The number of our latest Command, the orders that it is known to follow, and those on their way.
     seq: int = 0
     held: Orders | None = None
+    held_seq: int = 0
     pending: Pending | None = None
     #: It may still be following a Command that limits it.
     bound: bool = False

@@ -1,12 +1,14 @@
 """The registry of policies. To add one, subclass `base.Policy` and name it here."""
 
 from ns_plugin.errors import InputError
-from ns_plugin.sim.policies import caasi, on_device, service, stock
+from ns_plugin.sim.policies import caasi, on_device, sdk, service, stock
 from ns_plugin.sim.policies.base import Policy
 
 POLICIES: dict[str, type[Policy]] = {
     "bayes": service.Bayes,
     "cucb": service.Cucb,
+    "bayes-hybrid": sdk.BayesHybrid,
+    "bayes-distributed": sdk.BayesDistributed,
     "chirpstack": stock.ChirpStack,
     "chirpstack-15": stock.ChirpStack15,
     "adr-plus": stock.AdrPlus,
