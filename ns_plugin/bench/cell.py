@@ -61,8 +61,7 @@ async def record_cell(redis: Any, url: str, settle: int, rounds: int) -> Cell:
                 [
                     Logged(int(entry_id.partition(b"-")[0]), stream, kind, body)
                     for name, stream in (("frame", FRAME_STREAM), ("event", EVENT_STREAM))
-                    for entry_id, fields in await redis.xrange(stream, f"({before.get(name) or 0}")
-                    for kind, body in fields.items()
+                    for entry_id, (kind, body) in await redis.xrange(stream, f"({before.get(name) or 0}")
                 ],
                 key=lambda entry: entry.millisecond,
             )

@@ -85,9 +85,7 @@ async def _floor(redis: Any, blob: bytes) -> int:
     uplinks, place = 0, "-"
     while entries := await redis.xrange(EVENT_STREAM, place, count=READ_COUNT):
         place = "(" + entries[-1][0].decode()
-        events = (
-            integration.UplinkEvent.FromString(fields[b"up"]) for _, fields in entries if b"up" in fields
-        )
+        events = (integration.UplinkEvent.FromString(body) for _, (kind, body) in entries if kind == b"up")
         if keys := ["floor:" + event.device_info.dev_eui for event in events]:
             blobs = await redis.mget(keys)
             await redis.mset({key: stored or blob for key, stored in zip(keys, blobs, strict=True)})

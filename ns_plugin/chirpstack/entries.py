@@ -1,7 +1,7 @@
 """What a source yields: ChirpStack's events and frames, decoded and in order."""
 
 from collections.abc import AsyncGenerator, Mapping
-from typing import NamedTuple, Protocol
+from typing import Protocol
 
 from msgspec import Struct
 
@@ -11,7 +11,7 @@ from ns_plugin.core.events import Event, Mac
 LATE_S = 60.0
 
 
-class Origin(Struct, frozen=True, gc=False):
+class Origin(Struct, frozen=True, array_like=True, gc=False):
     """Where a device sits in ChirpStack, as its events tell."""
 
     name: str = ""
@@ -20,6 +20,8 @@ class Origin(Struct, frozen=True, gc=False):
     profile_id: str = ""
     #: The `cdlora.*` tags of its application, profile and itself, merged.
     tags: tuple[tuple[str, str], ...] = ()
+    #: The trial that those tags put it in, or empty.
+    trial: str = ""
 
 
 class UplinkFrame(Struct, frozen=True, gc=False):
@@ -31,7 +33,7 @@ class UplinkFrame(Struct, frozen=True, gc=False):
     mac: Mac
 
 
-class Entry(NamedTuple):
+class Entry(Struct, frozen=True, gc=False):
     dev_eui: str
     event: Event | UplinkFrame
     origin: Origin | None = None

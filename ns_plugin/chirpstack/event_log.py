@@ -9,6 +9,7 @@ from google.protobuf import json_format
 from google.protobuf.message import DecodeError
 
 from ns_plugin.chirpstack.entries import Entry, Origin
+from ns_plugin.core import trial
 from ns_plugin.core.events import Join, Reception, Uplink
 from ns_plugin.core.options import is_ours
 from ns_plugin.errors import MalformedEvent
@@ -65,44 +66,43 @@ def checked_eui(text: str) -> str:
 
 
 def _join(event: integration.JoinEvent, time: float) -> Entry:
-    info = event.device_info
-    return Entry(checked_eui(info.dev_eui), Join(time, event.dev_addr), _origin(info))
+    return _entry(event.device_info, Join(time, event.dev_addr))
 
 
 def _uplink(event: integration.UplinkEvent, time: float, late: bool) -> Entry:
-    receptions = tuple([Reception(rx.gateway_id, rx.rssi, rx.snr) for rx in event.rx_info])
-    if not receptions or event.dr > 15:
-        raise MalformedEvent("uplink with no gateway or an impossible data rate")
-    for _, rssi, snr in receptions:
+    receptions = []
+    for rx in event.rx_info[:]:  # A slice is much quicker to walk than the container.
+        rssi, snr = rx.rssi, rx.snr
         if not (-100 < snr < 100 and -300 < rssi < 100):
             raise MalformedEvent(f"uplink with RSSI {rssi} and SNR {snr}")
-    info, tx_info, f_port, data = event.device_info, event.tx_info, event.f_port, event.data
-    modulation = tx_info.modulation.WhichOneof("parameters")
+        receptions.append(Reception(rx.gateway_id, rssi, snr))
+    tx_info, dr, f_port, data = event.tx_info, event.dr, event.f_port, event.data
+    if not receptions or dr > 15:
+        raise MalformedEvent("uplink with no gateway or an impossible data rate")
+    modulation = "relayed" if event.HasField("relay_rx_info") else tx_info.modulation.WhichOneof("parameters")
     if modulation is None:
         raise MalformedEvent("uplink with no modulation")
     uplink = Uplink(
         time,
         event.f_cnt,
-        event.dr,
+        dr,
         tx_info.frequency,
-        receptions,
+        tuple(receptions),
         len(data) if f_port else 0,
         event.adr,
         event.dev_addr,
         event.confirmed,
         f_port=f_port,
         data=data,
-        unsupported="relayed"
-        if event.HasField("relay_rx_info")
-        else ""
-        if modulation == "lora"
-        else modulation,
+        unsupported="" if modulation == "lora" else modulation,
         late=late,
     )
-    return Entry(checked_eui(info.dev_eui), uplink, _origin(info))
+    return _entry(event.device_info, uplink)
 
 
-def _origin(info: integration.DeviceInfo) -> Origin:
-    tags = info.tags
+def _entry(info: integration.DeviceInfo, event: Join | Uplink) -> Entry:
+    dev_eui, tags = checked_eui(info.dev_eui), info.tags
     ours = tuple(sorted([(key, tags[key]) for key in tags if is_ours(key)])) if tags else ()
-    return Origin(info.device_name, info.application_id, info.application_name, info.device_profile_id, ours)
+    ours, in_trial = trial.resolve(dev_eui, ours) if ours else ((), "")
+    place = info.device_name, info.application_id, info.application_name, info.device_profile_id
+    return Entry(dev_eui, event, Origin(*place, ours, in_trial))

@@ -1,6 +1,7 @@
 """The frame log, which alone shows LinkADRReq and LinkADRAns: as protobuf, and as the API's JSON."""
 
 from collections.abc import Iterator, Mapping
+from functools import lru_cache
 from typing import Any
 
 from chirpstack_api import api, stream
@@ -59,10 +60,7 @@ def from_protobuf(kind: bytes, raw: bytes, time: float) -> Entry | None:
         has_port = len(phy) > end + 4
         commands = phy[8:end] + (phy[end + 1 : -4] if has_port and phy[end] == 0 else b"")
         if kind == b"up":
-            answers = [
-                Answer(*(bool(p[0] & bit) for bit in (4, 2, 1))) for p in _link_adr(commands, _UP_SIZES)
-            ]
-            mac = _mac(answers, bool(phy[5] & 0x40), len(commands) - (not has_port))
+            mac = _uplink_mac(commands, bool(phy[5] & 0x40), has_port)
             return Entry(checked_eui(dev_eui), UplinkFrame(time, phy[6] | phy[7] << 8, mac))
         requests = [Setting(p[0] >> 4, p[0] & 0x0F, p[3] & 0x0F) for p in _link_adr(commands, _DOWN_SIZES)]
         lora = log.tx_info.modulation.lora
@@ -115,6 +113,12 @@ def _link_adr(commands: bytes, sizes: Mapping[int, int]) -> Iterator[bytes]:
         if commands[at] == _LINK_ADR:
             yield commands[at + 1 : at + 1 + size]
         at += 1 + size
+
+
+@lru_cache(maxsize=1024)
+def _uplink_mac(commands: bytes, adr_ack_req: bool, has_port: bool) -> Mac:
+    answers = [Answer(*(bool(p[0] & bit) for bit in (4, 2, 1))) for p in _link_adr(commands, _UP_SIZES)]
+    return _mac(answers, adr_ack_req, len(commands) - (not has_port))
 
 
 def _mac(answers: list[Answer], adr_ack_req: bool, size: int) -> Mac:

@@ -5,6 +5,7 @@ entry is applied exactly once.
 """
 
 import asyncio
+import bisect
 import math
 from collections.abc import AsyncGenerator, Callable, Mapping
 from typing import Any
@@ -23,7 +24,8 @@ READ_COUNT = 1000
 #: Waiting a little makes batches, and a batch costs hardly more than one entry.
 POLL_S = 0.25
 
-_Raw = tuple[bytes, dict[bytes, bytes]]
+#: An entry's id, and its fields and values in turn.
+_Raw = tuple[bytes, list[bytes]]
 
 
 def _millisecond(entry: _Raw) -> int:
@@ -42,13 +44,13 @@ class _Stream:
 
     async def fill(self) -> _Raw | None:
         """Read on. Returns the entry at which we resumed, if our place was no longer there."""
-        if len(self.entries) >= READ_COUNT:
+        if len(self.entries) >= READ_COUNT and _millisecond(self.entries[0]) <= self.complete_to:
             return None
         place = self._read
         fresh = await self._redis.xrange(self._key, place or "-", "+", count=READ_COUNT)
         if place and not fresh:  # emptied, and perhaps refilled by a clock that went back
             fresh = await self._redis.xrange(self._key, "-", "+", count=READ_COUNT)
-        self.complete_to = _millisecond(fresh[-1]) if len(fresh) == READ_COUNT else math.inf
+        self.complete_to = _millisecond(fresh[-1]) - 1 if len(fresh) == READ_COUNT else math.inf
         if not fresh:
             return None
         unbroken = fresh[0][0].decode() == place
@@ -57,9 +59,7 @@ class _Stream:
         return None if unbroken or not place else fresh[0]
 
     def take(self, up_to: float) -> list[_Raw]:
-        count = len(self.entries)
-        while count and _millisecond(self.entries[count - 1]) > up_to:
-            count -= 1
+        count = bisect.bisect(self.entries, up_to, key=_millisecond)
         taken, self.entries = self.entries[:count], self.entries[count:]
         if taken:
             self.taken = taken[-1][0].decode()
@@ -68,7 +68,9 @@ class _Stream:
 
 class RedisSource:
     def __init__(self, redis: Any, key_prefix: str, wanted: Callable[[str], bool]) -> None:
+        """Afterwards `redis` gives stream entries as they come, as making a dict of each is slow."""
         self._redis, self._prefix, self._wanted = redis, key_prefix, wanted
+        redis.set_response_callback("XRANGE", lambda reply, **_: reply)
 
     async def batches(self, cursor: Mapping[str, str]) -> AsyncGenerator[Batch, None]:
         events = _Stream(self._redis, self._prefix + EVENT_STREAM, cursor.get("event", ""))
@@ -100,22 +102,19 @@ class RedisSource:
         counts_malformed = wanted("")
         for raws in (events, frames):
             for entry_id, fields in raws:
-                time = stream_time(entry_id)
-                for kind, raw in fields.items():
-                    try:
-                        if raws is events:
-                            entry = event_log.from_protobuf(kind, raw, time + offset, now - time > LATE_S)
-                        else:
-                            entry = frame_log.from_protobuf(kind, raw, time + offset)
-                    except MalformedEvent as error:
-                        if counts_malformed:
-                            log.warning(
-                                "skipped a malformed event", id=entry_id.decode(), cause=str(error)[:200]
-                            )
-                            batch.skip("malformed")
+                time, kind, raw = stream_time(entry_id), fields[0], fields[1]
+                try:
+                    if raws is events:
+                        entry = event_log.from_protobuf(kind, raw, time + offset, now - time > LATE_S)
                     else:
-                        if entry is not None and wanted(entry.dev_eui):
-                            entries.append(entry)
+                        entry = frame_log.from_protobuf(kind, raw, time + offset)
+                except MalformedEvent as error:
+                    if counts_malformed:
+                        log.warning("skipped a malformed event", id=entry_id.decode(), cause=str(error)[:200])
+                        batch.skip("malformed")
+                else:
+                    if entry is not None and wanted(entry.dev_eui):
+                        entries.append(entry)
         entries.sort(key=order)
         if events:
             batch.lag_s = max(0.0, now - stream_time(events[-1][0]))

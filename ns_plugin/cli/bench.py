@@ -26,7 +26,9 @@ def bench(
 
     from ns_plugin.bench.measure import measure
     from ns_plugin.service.logs import configure_logs
+    from ns_plugin.service.tuning import calm_the_collector
 
+    calm_the_collector()
     configure_logs("warning", "auto")
     with Console(stderr=True).status("Starting") as status:
         figures = asyncio.run(measure(devices, uplinks, status.update))

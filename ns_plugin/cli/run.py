@@ -18,6 +18,7 @@ def run(settings: Settings) -> None:
     """
     from ns_plugin.service.app import Service
     from ns_plugin.service.logs import configure_logs
+    from ns_plugin.service.tuning import calm_the_collector
 
     async def serve() -> None:
         service = Service(settings)
@@ -26,6 +27,7 @@ def run(settings: Settings) -> None:
                 asyncio.get_running_loop().add_signal_handler(number, service.stop)
         await service.run()
 
+    calm_the_collector()
     configure_logs(settings.log_level, settings.log_format)
     asyncio.run(serve())
 

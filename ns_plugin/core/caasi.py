@@ -29,7 +29,7 @@ CROWDING_DB = 6.0
 DRIFT_DB = 3.0
 
 
-class Survey(Struct):
+class Survey(Struct, array_like=True):
     """One device's row of the matrix."""
 
     #: Frequency -> frames heard there, and their mean level.
@@ -69,7 +69,7 @@ class Survey(Struct):
         return scores
 
 
-class Assignment(Struct, frozen=True):
+class Assignment(Struct, frozen=True, array_like=True):
     gateway: str
     channels_hz: tuple[int, ...]
     sfs: tuple[int, ...]

@@ -54,7 +54,7 @@ class Path(Struct, array_like=True):
         return (self.stray + PRIOR_STRAY) / (self.stray + self.heard + PRIOR_STRAY + PRIOR_HEARD)
 
 
-class Link(Struct):
+class Link(Struct, array_like=True):
     #: Best first.
     paths: list[Path] = []
     spread_db2: float = PRIOR_SPREAD_DB2

@@ -21,7 +21,7 @@ MAX_CHANNELS = 96
 _DAY_S = 86_400.0
 
 
-class Gateway(Struct):
+class Gateway(Struct, array_like=True):
     time: float = 0.0
     frames: int = 0
     #: Frames between two from the same device, on average: about the number of devices heard.

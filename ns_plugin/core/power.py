@@ -13,7 +13,7 @@ RESET_EVIDENCE = 10.0
 RESET_TRUCE_FRAMES = 128
 
 
-class PowerWatch(Struct):
+class PowerWatch(Struct, array_like=True):
     """Compares levels with what they were before a step in power, or before they began to rise."""
 
     #: The most that the radio was found to emit; None trusts its profile.

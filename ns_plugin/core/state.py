@@ -52,7 +52,7 @@ class Command(Struct, array_like=True):
     fate: Fate = Fate.WANTED
 
 
-class Session(Struct):
+class Session(Struct, array_like=True):
     """What a join wipes."""
 
     dev_addr: str = ""
@@ -86,7 +86,7 @@ class Session(Struct):
     port_taken: bool = False
 
 
-class Abilities(Struct):
+class Abilities(Struct, array_like=True):
     """What the device has shown that it can and cannot do. Outlives a join."""
 
     accepted_powers: set[int] = field(default_factory=set)
@@ -96,7 +96,7 @@ class Abilities(Struct):
     largest_payload: int = 0
 
 
-class Bandit(Struct):
+class Bandit(Struct, array_like=True):
     """The paper's bandit: plays and mean reward per data rate and per power index."""
 
     dr_counts: list[int]
@@ -107,7 +107,7 @@ class Bandit(Struct):
     run: int = 0
 
 
-class Totals(Struct):
+class Totals(Struct, array_like=True):
     received: int = 0
     lost: int = 0
     bits: int = 0

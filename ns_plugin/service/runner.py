@@ -127,12 +127,12 @@ class Runner:
                     for dev_eui in list(work.records):
                         work.start_afresh(dev_eui, "operator")
             else:
-                await reallocate(worker, request.gateways)
+                await reallocate(worker, request.gateways, survey=request.survey)
 
     async def _keep_census(self, worker: Worker) -> None:
         while True:
             began = time.monotonic()
-            self.census = await take_census(worker)
+            self.census = await take_census(worker, self.census, self._context.settings.device_metrics)
             rest_s = max(self._context.settings.census_s, CENSUS_REST * (time.monotonic() - began))
             # Placing devices one at a time is all that `delivery` needs; the paper ranks a cell as a whole.
             if worker.rules.defaults.channel_ranking == "paper" and self.census.unsettled_cells:

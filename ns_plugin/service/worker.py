@@ -2,7 +2,6 @@
 
 import asyncio
 import contextlib
-from collections import defaultdict
 from collections.abc import AsyncIterator, Iterable, Mapping
 
 import msgspec
@@ -16,6 +15,7 @@ from ns_plugin.core.machine import step
 from ns_plugin.core.network import Network
 from ns_plugin.core.regions import REGIONS
 from ns_plugin.core.state import Device, Status
+from ns_plugin.core.trial import keep_score
 from ns_plugin.service import outbox
 from ns_plugin.service.counts import Counts, Key, count
 from ns_plugin.service.pairing import pair
@@ -33,14 +33,16 @@ class Transaction:
 
     def __init__(self) -> None:
         self.records: dict[str, Record] = {}
-        self.counts: Counts = defaultdict(int)
+        self.counts = Counts()
         self.changes = Changes()
 
     def start_afresh(self, dev_eui: str, reason: str) -> None:
         record = self.records.setdefault(dev_eui, Record())
         # ChirpStack may still hold our variable, and a replay must still be known for one.
-        record.device = Device(has_variable=True, time=record.device.time)
-        self.counts["state_resets", reason] += 1
+        old, record.device = record.device, Device(has_variable=True, time=record.device.time)
+        if reason == "operator":
+            record.device.sdk = old.sdk
+        self.counts[()]["state_resets", reason] += 1
 
 
 class Worker:
@@ -80,12 +82,12 @@ class Worker:
                 )
                 self.network.blind_until = batch.blind_until
                 progress["blind_until"] = repr(batch.blind_until)
-                work.counts["stream_gaps",] += 1
+                work.counts[()]["stream_gaps",] += 1
             for reason, skipped in batch.skipped.items():
-                work.counts["events_skipped", reason] += skipped
+                work.counts[()]["events_skipped", reason] += skipped
             for entry in batch.entries:
                 self._take(work, entry, profiles)
-            work.changes.progress = progress
+            work.changes.progress = {name: value.encode() for name, value in progress.items()}
         self.cursor |= progress
 
     @contextlib.asynccontextmanager
@@ -107,8 +109,8 @@ class Worker:
 
     async def _commit(self, work: Transaction) -> None:
         changes, network = work.changes, self.network
-        totals = {key: self.totals.get(key, 0) + added for key, added in work.counts.items()}
-        changes.counts = {msgspec.json.encode(key): total for key, total in totals.items()}
+        totals = {key: self.totals.get(key, 0) + added for key, added in work.counts.flat().items()}
+        changes.counts = {msgspec.json.encode(key).decode(): b"%d" % total for key, total in totals.items()}
         changes.records = {dev_eui: RECORDS.encode(record) for dev_eui, record in work.records.items()}
         changes.gateways = {name: GATEWAYS.encode(network.gateways[name]) for name in network.touched}
         network.touched.clear()
@@ -118,14 +120,14 @@ class Worker:
             self.posted.set()
 
     def _take(self, work: Transaction, entry: Entry, profiles: Mapping[str, Profile | None]) -> None:
-        dev_eui, event, origin = entry
+        dev_eui, event, origin = entry.dev_eui, entry.event, entry.origin
         record = work.records.get(dev_eui)
         if record is None:
             record = work.records[dev_eui] = Record()
         if origin is not None:
             profile = profiles[origin.profile_id]
             if profile is None:
-                work.counts["events_skipped", "foreign"] += 1
+                work.counts[()]["events_skipped", "foreign"] += 1
                 record.frame = record.downlink = None
                 return
             if event.time >= record.device.time:
@@ -156,6 +158,8 @@ class Worker:
         outcome = step(device, event, region, ruling.options, self.network)
         arms = Arms(device, region, ruling.options, self.network) if region else None
         count(work.counts, self.rules.labels(record, ruling), event, outcome, arms)
+        if record.origin.trial or record.score:
+            record.score = keep_score(record.score, record.origin.trial, arms, outcome)
         outbox.post(work.changes.outbox, dev_eui, outcome)
         if outcome.fates:
             log.debug("command", dev_eui=dev_eui, fates=outcome.fates, setting=device.commands[-1].setting)

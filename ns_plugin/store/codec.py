@@ -1,6 +1,6 @@
-"""The stored format: one byte of version, then MessagePack with named fields.
+"""The stored format: one byte of version, then MessagePack. Most structures are arrays, to be small.
 
-Adding a field with a default needs no new version. Anything else does, with a migration here and a
+Appending a field with a default needs no new version. Anything else does, with a migration here and a
 sample under `tests/store/samples/`.
 """
 
@@ -13,6 +13,7 @@ from ns_plugin.chirpstack.entries import Origin, UplinkFrame
 from ns_plugin.core.events import Downlink
 from ns_plugin.core.network import Gateway
 from ns_plugin.core.state import Device
+from ns_plugin.core.trial import Score
 from ns_plugin.errors import InputError
 
 FORMAT = 1
@@ -42,6 +43,7 @@ class Record(Struct):
     #: A frame whose event is yet to come, and a downlink that overtook that event.
     frame: UplinkFrame | None = None
     downlink: Downlink | None = None
+    score: Score | None = None
 
 
 class Codec(Generic[_T]):

@@ -21,19 +21,20 @@ RECORD_TTL_S = 90 * 86_400
 SCAN_COUNT = 1000
 HASHES = ("gateways", "counts", "progress", "outbox")
 
+# Each part comes as two arguments, its index and its values end to end: the client is slow over many.
 _COMMIT = """
 if redis.call('GET', KEYS[1]) ~= ARGV[1] then return 0 end
-local at = 5
-for _ = 1, tonumber(ARGV[4]) do
-  redis.call('SET', ARGV[2] .. ARGV[at], ARGV[at + 1], 'EX', ARGV[3])
-  at = at + 2
-end
-for key = 2, #KEYS do
-  for _ = 1, tonumber(ARGV[at]) do
-    redis.call('HSET', KEYS[key], ARGV[at + 1], ARGV[at + 2])
-    at = at + 2
+for part = 1, #KEYS do
+  local index, values, at = cmsgpack.unpack(ARGV[2 * part + 2]), ARGV[2 * part + 3], 1
+  for item, name in ipairs(index[1]) do
+    local value = string.sub(values, at, at + index[2][item] - 1)
+    at = at + #value
+    if part == 1 then
+      redis.call('SET', ARGV[2] .. name, value, 'EX', ARGV[3])
+    else
+      redis.call('HSET', KEYS[part], name, value)
+    end
   end
-  at = at + 1
 end
 return 1
 """
@@ -65,8 +66,8 @@ class Changes(Struct):
 
     records: dict[str, bytes] = {}
     gateways: dict[str, bytes] = {}
-    counts: dict[bytes, int] = {}
-    progress: dict[str, str] = {}
+    counts: dict[str, bytes] = {}
+    progress: dict[str, bytes] = {}
     outbox: dict[str, bytes] = {}
 
 
@@ -80,6 +81,8 @@ class Reallocate(Struct, tag="reallocate"):
     """Run CAASI again for these cells, or for all."""
 
     gateways: list[str] = []
+    #: Ask devices that run the SDK for the active survey.
+    survey: bool = False
 
 
 Request = Reset | Reallocate
@@ -108,7 +111,8 @@ class Shard:
         """Store all of `changes` if `holder` still has the lease, or else none."""
         arguments: list[Any] = [holder, self._device, RECORD_TTL_S]
         for part in (changes.records, *(getattr(changes, name) for name in HASHES)):
-            arguments += [len(part), *chain.from_iterable(part.items())]
+            values = part.values()
+            arguments += msgspec.msgpack.encode([[*part], [*map(len, values)]]), b"".join(values)
         keys = [self.key(name) for name in ("lease", *HASHES)]
         if not await self._redis.eval(_COMMIT, len(keys), *keys, *arguments):
             raise LeaseLost
