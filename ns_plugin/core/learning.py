@@ -53,7 +53,7 @@ def learn(
         if lost:
             policy.credit(arms, during_gap, 0, lost)
         policy.credit(arms, setting, 1, 0)
-    if link.paths:
+    if link.paths and device.sdk is None:
         _survey(arms, uplink, levels)
 
 

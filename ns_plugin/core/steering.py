@@ -38,6 +38,13 @@ def steer(arms: Arms, uplink: Uplink, outcome: Outcome) -> None:
     device.status = _health(device)
 
 
+def hold(arms: Arms, uplink: Uplink, outcome: Outcome) -> None:
+    """Keep stock ADR away: write a lease if there is none, or it runs out."""
+    lease = arms.device.session.directive
+    if lease is None or _runs_out(lease, uplink, arms.options.lease_frames):
+        _lease(arms, uplink, outcome)
+
+
 def release(device: Device, status: Status, outcome: Outcome) -> None:
     """Hand the device back to stock ADR."""
     device.status = status
@@ -76,7 +83,7 @@ def _decide(arms: Arms, uplink: Uplink, outcome: Outcome) -> bool:
     setting = _sendable(arms, wanted)
     if setting is None:
         return True
-    if not _pay(arms, uplink):
+    if not pay(arms, uplink):
         session.next_decision = uplink.f_cnt + min(wait, 4)
         return False
     command = Command(setting, uplink.time, start=uplink.f_cnt + 1 + device.lead)
@@ -111,12 +118,12 @@ def _sendable(arms: Arms, wanted: Setting) -> Setting | None:
     return None
 
 
-def _pay(arms: Arms, uplink: Uplink) -> bool:
+def pay(arms: Arms, uplink: Uplink, size: int = REQUEST_BYTES) -> bool:
     """Take one command from the device's budget and from its gateway's."""
     device, options, network = arms.device, arms.options, arms.network
     if device.debt + 1 > options.command_burst:
         return False
-    airtime = airtime_s(arms.region.sfs[uplink.dr], REQUEST_BYTES, arms.region.rx1_bandwidth_hz, crc=False)
+    airtime = airtime_s(arms.region.sfs[uplink.dr], size, arms.region.rx1_bandwidth_hz, crc=False)
     gateway = network.gateway(device.link.paths[0].gateway)
     if not gateway.spend(uplink.time, airtime, options.gateway_duty / network.scale):
         return False
