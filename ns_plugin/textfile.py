@@ -21,9 +21,16 @@ def detect_encoding(head: bytes) -> str:
     for mark, encoding in _MARKS:
         if head.startswith(mark):
             return encoding
+    if head[:4].count(0) == 3 and (head[0] or head[3:4].strip(b"\0")):
+        return "utf-32-le" if head[0] else "utf-32-be"
     if len(head) >= 2 and (head[0] == 0) != (head[1] == 0):
         return "utf-16-be" if head[0] == 0 else "utf-16-le"
     return "utf-8-sig"
+
+
+def printable(text: str) -> str:
+    """Someone else's text, without the characters that a terminal would obey."""
+    return text if text.isprintable() else "".join(c if c.isprintable() else " " for c in text)
 
 
 def read_text(path: Path) -> str:

@@ -1,7 +1,7 @@
 """`cdlora simulate`, `compare` and `paper`. The simulator is imported late, so other commands start fast."""
 
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
@@ -11,7 +11,6 @@ if TYPE_CHECKING:
     from collections.abc import Sequence
 
     from ns_plugin.core.options import Options
-    from ns_plugin.report.page import Table
     from ns_plugin.sim.results import Result
     from ns_plugin.sim.run import Job
 
@@ -45,17 +44,20 @@ def simulate(
     as_json: Json = False,
 ) -> None:
     """Run one policy on one simulated network."""
+    from ns_plugin.report import terminal
     from ns_plugin.sim.run import Job
     from ns_plugin.sim.scenario import load
     from ns_plugin.sim.summary import describe, summarise, table
 
     scenario, numbers = load(file, hours=hours, devices=devices), _seeds(seed, seeds)
     policy = policy.strip().lower()
-    results = _run([Job(scenario, policy, number, _options(target_pdr)) for number in numbers], jobs)
+    results = _run([Job(scenario, policy, number, core_options(target_pdr)) for number in numbers], jobs)
     if as_json:
-        _print_json({"scenario": scenario.name, "policy": policy, "seeds": numbers, **summarise(results)})
+        terminal.show_json(
+            {"scenario": scenario.name, "policy": policy, "seeds": numbers, **summarise(results)}
+        )
     else:
-        _print_table(f"{scenario.name}: {describe(scenario, numbers)}", table({policy: results}))
+        terminal.show(f"{scenario.name}: {describe(scenario, numbers)}", table({policy: results}))
 
 
 def compare(
@@ -71,7 +73,7 @@ def compare(
     as_json: Json = False,
 ) -> None:
     """Run every policy on one simulated network, and write an HTML report."""
-    from ns_plugin.report import page
+    from ns_plugin.report import page, terminal
     from ns_plugin.sim import comparison
     from ns_plugin.sim.policies import POLICIES
     from ns_plugin.sim.run import Job
@@ -79,17 +81,17 @@ def compare(
     from ns_plugin.sim.summary import by_policy, describe, summarise, table
 
     scenario, numbers = load(file, hours=hours, devices=devices), _seeds(seed, seeds)
-    page.check_writable(html)
-    if html.exists() and Path(file).exists() and html.samefile(file):
-        raise InputError(f"the report would overwrite the scenario {file}: give --html another name")
-    options, names = _options(target_pdr), _names(policies) or list(POLICIES)
+    page.check_writable(html, [file])
+    options, names = core_options(target_pdr), _names(policies) or list(POLICIES)
     runs = by_policy(_run([Job(scenario, name, n, options) for name in names for n in numbers], jobs))
     page.write(html, comparison.report(scenario, runs, numbers))
     if as_json:
         figures = {name: summarise(results) for name, results in runs.items()}
-        _print_json({"scenario": scenario.name, "seeds": numbers, "policies": figures, "report": str(html)})
+        terminal.show_json(
+            {"scenario": scenario.name, "seeds": numbers, "policies": figures, "report": str(html)}
+        )
     else:
-        _print_table(f"{scenario.name}: {describe(scenario, numbers)}", table(runs), html)
+        terminal.show(f"{scenario.name}: {describe(scenario, numbers)}", table(runs), f"Report: {html}")
 
 
 def paper(
@@ -107,7 +109,7 @@ def paper(
     as_json: Json = False,
 ) -> None:
     """Run the paper's experiments, and set its figures beside ours."""
-    from ns_plugin.report import page
+    from ns_plugin.report import page, terminal
     from ns_plugin.sim import paper as study
     from ns_plugin.sim.results import efficiency, pdr
     from ns_plugin.sim.summary import summarise
@@ -119,7 +121,11 @@ def paper(
     outcomes = dict(zip(plan, _run(list(plan.values()), jobs), strict=True))
     page.write(html, study.report(outcomes))
     if not as_json:
-        _print_table("The paper's figures and ours; EE in bits per radiated mJ", study.beside(outcomes), html)
+        terminal.show(
+            "The paper's figures and ours; EE in bits per radiated mJ",
+            study.beside(outcomes),
+            f"Report: {html}",
+        )
         return
     runs = [
         {
@@ -131,7 +137,7 @@ def paper(
         }
         for case, result in outcomes.items()
     ]
-    _print_json({"runs": runs, "report": str(html)})
+    terminal.show_json({"runs": runs, "report": str(html)})
 
 
 def _names(given: list[str] | None) -> list[str]:
@@ -147,39 +153,23 @@ def _seeds(first: int, count: int) -> list[int]:
     return list(range(first, first + count))
 
 
-def _options(target_pdr: float | None) -> "Options":
+def core_options(target_pdr: float | None, radio: str | None = None) -> "Options":
     from ns_plugin.core.options import Options
+    from ns_plugin.core.radio import RADIOS
 
     if target_pdr is not None and not 0 < target_pdr < 1:
         raise InputError(f"--target-pdr is {target_pdr:g}: use a ratio between 0 and 1, such as 0.95")
-    return Options() if target_pdr is None else Options(target_pdr=target_pdr)
+    name = (radio or "").strip().lower()
+    if name and name not in RADIOS:
+        raise InputError(f"--radio is {radio!r}: use one of {', '.join(RADIOS)}")
+    return Options(target_pdr=target_pdr or Options().target_pdr, radio=name)
 
 
 def _run(jobs: "Sequence[Job]", workers: int | None) -> "list[Result]":
-    """Run under a progress bar, which shows on standard error and only at a terminal."""
-    from rich.console import Console
-    from rich.progress import Progress
-
+    from ns_plugin.report.terminal import progress_bar
     from ns_plugin.sim.batch import run_all
 
     if workers is not None and workers < 1:
         raise InputError(f"--jobs is {workers}: use 1 or more")
-    console = Console(stderr=True)
-    with Progress(console=console, transient=True, disable=not console.is_terminal) as bar:
-        task = bar.add_task("Simulating", total=1)
-        return run_all(jobs, workers, lambda done: bar.update(task, completed=done))
-
-
-def _print_json(value: dict[str, Any]) -> None:
-    import msgspec
-
-    typer.echo(msgspec.json.encode(value))
-
-
-def _print_table(title: str, table: "Table", html: Path | None = None) -> None:
-    from rich.console import Console
-
-    typer.echo(title)
-    Console().print(table.for_terminal())
-    if html is not None:
-        typer.echo(f"Report: {html}")
+    with progress_bar("Simulating") as update:
+        return run_all(jobs, workers, lambda done: update(done, "Simulating"))

@@ -1,5 +1,6 @@
 """A report as plain data, and its two renderings: one HTML file, and tables for the terminal."""
 
+import os
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -11,6 +12,7 @@ from rich.table import Table as RichTable
 from rich.text import Text
 
 from ns_plugin.errors import InputError
+from ns_plugin.textfile import printable
 
 
 @dataclass(frozen=True)
@@ -22,13 +24,20 @@ class Table:
     labels: int = 1
 
     def for_terminal(self, title: str = "") -> RichTable:
-        table = RichTable(title=Text(title) if title else None, box=box.SIMPLE_HEAD, title_justify="left")
+        table = RichTable(
+            title=Text(title) if title else None,
+            title_justify="left",
+            box=box.SIMPLE_HEAD,
+            show_edge=False,
+            pad_edge=False,
+            collapse_padding=True,
+        )
         for number, column in enumerate(self.columns):
             table.add_column(
                 Text(column), justify="left" if number < self.labels else "right", overflow="fold"
             )
         for row in self.rows:
-            table.add_row(*map(Text, row))
+            table.add_row(*(Text(printable(cell)) for cell in row))
         return table
 
 
@@ -40,12 +49,17 @@ class Plot:
 
 @dataclass(frozen=True)
 class Section:
-    """Shown in this order: paragraphs, tables, plots."""
+    """Shown in this order: paragraphs, points, tables, plots."""
 
     title: str
     paragraphs: Sequence[str] = ()
     tables: Sequence[Table] = ()
     plots: Sequence[Plot] = ()
+    points: Sequence[str] = ()
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}" + ("" if count == 1 else "s")
 
 
 def render(title: str, lead: str, sections: Sequence[Section]) -> str:
@@ -56,19 +70,21 @@ def render(title: str, lead: str, sections: Sequence[Section]) -> str:
     return environment.get_template("page.html").render(title=title, lead=lead, sections=sections)
 
 
-def check_writable(path: Path) -> None:
-    """Refuse a report's path before the long work that fills it."""
-    if path.is_dir():
-        raise InputError(f"cannot write {path}: it is a folder; give a file name")
-    if not path.absolute().parent.is_dir():
-        raise InputError(f"cannot write {path}: there is no folder {path.parent}")
-    is_new = not path.exists()
+def check_writable(path: Path, inputs: Sequence[str] = ()) -> None:
+    """Refuse a report's path before the long work that fills it, and never let it replace an input."""
     try:
+        if path.is_dir():
+            raise InputError(f"cannot write {path}: it is a folder; give a file name")
+        if not path.absolute().parent.is_dir():
+            raise InputError(f"cannot write {path}: there is no folder {path.parent}")
+        is_new = not path.exists()
+        if not is_new and any(os.path.exists(each) and path.samefile(each) for each in inputs):
+            raise InputError(f"the report would overwrite the input {path}: give --html another name")
         path.open("a").close()
         if is_new:
-            path.unlink()
+            path.resolve().unlink()
     except OSError as error:
-        raise InputError(f"cannot write {path}: {error.strerror}") from None
+        raise InputError(f"cannot write {path}: {error.strerror}: give --html another place") from None
 
 
 def write(path: Path, html: str) -> None:

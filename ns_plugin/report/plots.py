@@ -14,6 +14,7 @@ import numpy as np
 from markupsafe import Markup
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
+from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter, PercentFormatter
 
@@ -33,15 +34,18 @@ _STYLE: dict[Any, Any] = {
     "legend.fontsize": 9,
 }
 
+PDR_LABEL = "Frames delivered (PDR)"
+EE_LABEL = "Delivered bits per mJ (EE)"
+
+Point = tuple[float, float]
 Series = tuple[Sequence[float], Sequence[float]]
 
 
 @contextmanager
 def _axes(x_label: str, y_label: str, height: float = 3.9) -> Iterator[Axes]:
     with matplotlib.rc_context(_STYLE), warnings.catch_warnings():
-        warnings.filterwarnings(
-            "ignore", "Glyph .* missing"
-        )  # The browser draws the text, with its own fonts.
+        # The browser draws the text, with its own fonts.
+        warnings.filterwarnings("ignore", "Glyph .* missing")
         axes = Figure(figsize=(6.6, height), layout="constrained").add_subplot()
         axes.set(xlabel=x_label, ylabel=y_label)
         yield axes
@@ -83,8 +87,37 @@ def scatter(
         return _svg(axes, marks)
 
 
+def moves(pairs: Sequence[tuple[Point, Point]], names: tuple[str, str], x_label: str, y_label: str) -> Markup:
+    """Points before and after a change, joined in pairs. The y axis shows ratios as percentages."""
+    with _axes(x_label, y_label) as axes:
+        axes.add_collection(LineCollection(pairs, colors="#c3c9d1", linewidths=0.8))
+        size = 9 if len(pairs) < 20 else 4
+        marks: dict[str, Artist] = {}
+        for side, name in enumerate(names):
+            xs, ys = zip(*(pair[side] for pair in pairs), strict=True)
+            (marks[name],) = axes.plot(
+                xs, ys, linestyle="", markersize=size, clip_on=False, **_look(1 - side)
+            )
+        energies = [x for pair in pairs for x, _ in pair]
+        if max(energies) > 10 * min(energies) > 0:
+            axes.set_xscale("log")
+            _plain_log(axes.xaxis)
+        else:
+            axes.set_xlim(0, 1.1 * max(energies))
+        axes.set_ylim(min(0.9, min(y for pair in pairs for _, y in pair) - 0.03), 1)
+        axes.grid()
+        axes.yaxis.set_major_formatter(PercentFormatter(1, 0))
+        return _svg(axes, marks)
+
+
 def lines(
-    series: Mapping[str, Series], x_label: str, y_label: str, *, percent: bool = False, log: bool = False
+    series: Mapping[str, Series],
+    x_label: str,
+    y_label: str,
+    *,
+    percent: bool = False,
+    log: bool = False,
+    from_zero: bool = False,
 ) -> Markup:
     """One named line each, as (xs, ys). A NaN leaves a gap."""
     with _axes(x_label, y_label) as axes:
@@ -98,6 +131,8 @@ def lines(
         axes.grid()
         if percent:
             axes.yaxis.set_major_formatter(PercentFormatter(1))
+        if from_zero:
+            axes.set_ylim(0, 1.02 if percent else 1.1 * axes.get_ylim()[1])
         if log and any(y > 0 for _, ys in series.values() for y in ys):
             axes.set_yscale("log", nonpositive="mask")
             _plain_log(axes.yaxis)

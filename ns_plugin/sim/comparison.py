@@ -4,14 +4,12 @@ from collections.abc import Callable, Mapping, Sequence
 
 from ns_plugin.report import plots
 from ns_plugin.report.page import Plot, Section, render
+from ns_plugin.report.plots import EE_LABEL, PDR_LABEL
 from ns_plugin.sim.results import Period, efficiency, mean_figures, pdr, shares, timeline
 from ns_plugin.sim.scenario import Scenario
 from ns_plugin.sim.summary import Runs, describe, table
 
 Periods = Mapping[str, Sequence[Period]]
-
-PDR_LABEL = "Frames delivered (PDR)"
-EE_LABEL = "Delivered bits per mJ (EE)"
 
 
 def trade_off(runs: Runs) -> Plot:

@@ -137,8 +137,8 @@ def _sweep(outcomes: Outcomes, experiment: str, x_label: str) -> list[Plot]:
         return dict(points)
 
     return [
-        Plot("Delivery.", plots.lines(series(pdr), x_label, comparison.PDR_LABEL, percent=True)),
-        Plot("Energy efficiency.", plots.lines(series(efficiency), x_label, comparison.EE_LABEL, log=True)),
+        Plot("Delivery.", plots.lines(series(pdr), x_label, plots.PDR_LABEL, percent=True)),
+        Plot("Energy efficiency.", plots.lines(series(efficiency), x_label, plots.EE_LABEL, log=True)),
     ]
 
 

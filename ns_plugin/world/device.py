@@ -13,6 +13,7 @@ from ns_plugin.core.regions import Region
 ADR_ACK_LIMIT = 64
 ADR_ACK_DELAY = 32
 LINK_ADR_ANS_BYTES = 2
+LINK_CHECK_REQ_BYTES = 1
 
 
 class Quirks(Struct, frozen=True, kw_only=True):
@@ -41,6 +42,8 @@ class Frame(Struct, gc=False):
     confirmed: bool = False
     f_port: int = 1
     data: bytes = b""
+    #: It carries a LinkCheckReq.
+    link_check: bool = False
 
 
 @lru_cache(maxsize=8192)
@@ -92,6 +95,8 @@ class EndDevice:
         self.f_cnt = 0
         #: Transmissions of the current frame that are still to come.
         self.repeats_left = 0
+        #: Firmware sets this to put a LinkCheckReq in the next frame.
+        self.link_check = False
         self._unanswered = 0
         self._answer: Answer | None = None
         self._answer_size = 0
@@ -108,6 +113,9 @@ class EndDevice:
         dr, power, self.repeats_left = self.setting
         mac_size = self._answer_size + extra_mac_size
         frame = Frame(self.f_cnt, dr, self.adr, ack_req, self._answer, mac_size, payload_size)
+        if self.link_check:
+            frame.link_check, self.link_check = True, False
+            frame.mac_size = mac_size = mac_size + LINK_CHECK_REQ_BYTES
         self._sf, self._dbm = self.region.sfs[dr], self.powers_dbm[power]
         self._cost = _cost(self.radio, self._sf, self._dbm, FRAME_OVERHEAD_BYTES + mac_size + payload_size)
         self._answer, self._answer_size = None, 0

@@ -1,7 +1,7 @@
 """ChirpStack 4's ADR bookkeeping for one device session, and its default algorithm.
 
 It follows uplink/data.rs, downlink/data.rs, maccommand/link_adr.rs and adr/default.rs. Of the MAC
-commands, only LinkADRReq is modelled.
+commands, only LinkADRReq and LinkCheckAns are modelled.
 """
 
 from collections import deque
@@ -19,20 +19,23 @@ HISTORY = 20
 MAX_REFUSALS = 1
 EMPTY_DOWNLINK_BYTES = 12
 LINK_ADR_REQ_BYTES = 5
+LINK_CHECK_ANS_BYTES = 3
 
 
 class Reply(NamedTuple):
-    """A downlink that the server wants sent. With no `request` it only answers ADRACKReq or acknowledges."""
+    """A downlink that the server wants sent. With no `request` it only answers or acknowledges."""
 
     request: Setting | None = None
     #: The channels that the request's mask leaves on, if it changes them.
     channels_hz: tuple[int, ...] | None = None
+    #: It carries a LinkCheckAns.
+    link_check: bool = False
 
     @property
     def size(self) -> int:
         """PHY bytes. A new mask takes two commands."""
         commands = 2 if self.channels_hz else 1 if self.request else 0
-        return EMPTY_DOWNLINK_BYTES + commands * LINK_ADR_REQ_BYTES
+        return EMPTY_DOWNLINK_BYTES + commands * LINK_ADR_REQ_BYTES + self.link_check * LINK_CHECK_ANS_BYTES
 
 
 def default_adr(session: "Session", snr: float | None = None) -> Setting:
@@ -136,8 +139,10 @@ class Session:
         self.powers.append(self.setting.power)
         wanted = self.algorithm(self) if frame.adr else self.setting
         if (wanted != self.setting or self._mask_due) and not self.locked_out:
-            return self.expect(Reply(wanted, self._mask_due))
-        return Reply() if frame.adr_ack_req or frame.confirmed else None
+            return self.expect(Reply(wanted, self._mask_due, frame.link_check))
+        if frame.adr_ack_req or frame.confirmed or frame.link_check:
+            return Reply(link_check=frame.link_check)
+        return None
 
     def expect(self, reply: Reply) -> Reply:
         """Note the request that the next LinkADRAns refers to."""

@@ -3,7 +3,7 @@
 from itertools import count
 from typing import NamedTuple
 
-from node_sdk.cucb import Cucb
+from node_sdk.cucb import Cucb, sf_bonuses
 from ns_plugin.core.caasi import MIN_PDR, Survey, allocate
 from ns_plugin.core.radio import FRAME_OVERHEAD_BYTES, airtime_s, milliwatts
 from ns_plugin.sim.fleet import Fleet, Message
@@ -71,7 +71,11 @@ class CdLoRa(OnDevice):
 
     def agent(self, index: int) -> Agent:
         channel_hz, sfs = self._allocations[index]
-        return Agent(Cucb(1, sfs, self.powers_dbm), (channel_hz,), sfs, self.powers_dbm)
+        bandit = Cucb(1, sfs, self.powers_dbm)
+        # The paper's reward is a share of the rates of all SFs, pruned or not.
+        bonuses = dict(zip(self.sfs, sf_bonuses(self.sfs), strict=True))
+        bandit.sf_bonus = [bonuses[sf] for sf in sfs]
+        return Agent(bandit, (channel_hz,), sfs, self.powers_dbm)
 
 
 class CaasiAdr(Policy):

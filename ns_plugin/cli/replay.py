@@ -1,0 +1,67 @@
+"""`cdlora replay`. Its modules are imported late, so other commands start fast."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from ns_plugin.cli.simulate import Json, Target, core_options
+from ns_plugin.errors import InputError
+
+DEFAULT_REPORT = Path("cdlora-replay.html")
+
+
+def replay(
+    files: Annotated[
+        list[str],
+        typer.Argument(
+            help="Logs of ChirpStack v4 or v3 events, as JSON in any layout; - is standard input."
+        ),
+    ],
+    target_pdr: Target = None,
+    region: Annotated[
+        str | None, typer.Option(help="Such as EU868 or AS923-2.", show_default="from the log")
+    ] = None,
+    radio: Annotated[
+        str | None, typer.Option(help="generic, sx1261 or sx1262.", show_default="the region's usual one")
+    ] = None,
+    limit: Annotated[int, typer.Option(min=1, help="How many devices to print, worst first.")] = 20,
+    html: Annotated[
+        Path | None,
+        typer.Option(help="Where to write the report.", show_default=f"{DEFAULT_REPORT}; none with --json"),
+    ] = None,
+    as_json: Json = False,
+) -> None:
+    """Read a saved event log, and say what each device loses and what setting would serve it best."""
+    from ns_plugin.core.regions import REGIONS, region_named
+    from ns_plugin.replay import summary
+    from ns_plugin.replay.advice import verdicts
+    from ns_plugin.replay.log import open_log
+    from ns_plugin.replay.study import study
+    from ns_plugin.replay.text import display_name
+    from ns_plugin.report import page, terminal
+    from ns_plugin.textfile import printable
+
+    options = core_options(target_pdr, radio)
+    plan = None if region is None else region_named(region)
+    if region is not None and plan is None:
+        raise InputError(f"--region is {region!r}: use one of {', '.join(REGIONS)}")
+    html = html or (None if as_json else DEFAULT_REPORT)
+    if html:
+        page.check_writable(html, files)
+    with (
+        terminal.progress_bar("Reading") as update,
+        open_log(files, lambda count: update(None, f"Read {count:,} events")) as log,
+    ):
+        result = study(log, options, plan, lambda done: update(done, "Replaying"))
+    found = verdicts(result)
+    name = printable(Path(display_name(files[0])).name) if len(files) == 1 else f"{len(files)} files"
+    if html:
+        from ns_plugin.replay.report import report
+
+        page.write(html, report(result, found, name))
+    if as_json:
+        terminal.show_json(summary.as_json(result, found) | {"report": html and printable(str(html))})
+        return
+    terminal.show(f"{name}: {summary.describe(result)}", *summary.for_terminal(result, found, limit))
+    terminal.show(f"Report: {html}")

@@ -1,0 +1,132 @@
+"""What to tell the operator about one device. These structures are the command's JSON."""
+
+import statistics
+
+from msgspec import Struct
+
+from ns_plugin.core import caasi
+from ns_plugin.core.arms import Arms
+from ns_plugin.core.events import Setting
+from ns_plugin.core.network import Network
+from ns_plugin.core.policies import bayes
+from ns_plugin.replay.events import NO_GATEWAYS
+from ns_plugin.replay.plans import usual_channels
+from ns_plugin.replay.study import History, Study
+
+#: Advice from fewer frames than this is marked as tentative.
+FEW_FRAMES = 20
+_NO_ADVICE = {
+    "unknown_region": "its region is unknown: give --region",
+    "data_rate": "its last data rate is not 125 kHz LoRa",
+    "fsk": "its last uplink used FSK",
+    "lr_fhss": "its last uplink used LR-FHSS",
+    "relayed": "its last uplink came through a relay",
+    NO_GATEWAYS: "the log has no gateway readings (rxInfo) for it",
+}
+
+
+class Prediction(Struct, frozen=True):
+    """A setting, and what the link estimate expects of it at the end of the log."""
+
+    dr: int
+    sf: int
+    tx_power_index: int
+    tx_power_dbm: float
+    nb_trans: int
+    predicted_pdr: float
+    predicted_mj_per_frame: float
+    predicted_ee_bits_per_mj: float
+
+
+class Verdict(Struct, frozen=True, kw_only=True):
+    dev_eui: str
+    name: str
+    region: str | None
+    received: int
+    lost: int
+    lost_in_outages: int
+    pdr: float
+    resets: int
+    repeats: int
+    #: Frames received on each frequency, with 0 for one that should have had some.
+    channels_hz: dict[int, int]
+    weak_channels_hz: list[int]
+    #: The last data rate, with full power and one transmission assumed.
+    current: Prediction | None
+    advice: Prediction | None
+    notes: list[str]
+
+
+def verdicts(study: Study) -> list[Verdict]:
+    """One for each device, worst delivery first."""
+    found = [_verdict(device, study.network) for device in study.devices.values()]
+    return sorted(found, key=lambda verdict: (verdict.pdr, verdict.dev_eui))
+
+
+def _verdict(device: History, network: Network) -> Verdict:
+    current = advice = None
+    if device.region is not None and not device.unsupported and device.state.link.paths:
+        arms = Arms(device.state, device.region, device.options, network)
+        current = _predict(arms, Setting(device.state.session.setting.dr, 0, 1))
+        advice = _predict(arms, bayes.ranked(arms)[0][1])
+    channels = _with_silent_channels(device, network)
+    return Verdict(
+        dev_eui=device.dev_eui,
+        name=device.name,
+        region=device.region and device.region.name,
+        received=device.received,
+        lost=device.lost,
+        lost_in_outages=device.lost_in_outages,
+        pdr=device.pdr,
+        resets=device.resets,
+        repeats=device.repeats,
+        channels_hz=channels,
+        weak_channels_hz=caasi.weak_channels(channels),
+        current=current,
+        advice=advice,
+        notes=_notes(device, advice),
+    )
+
+
+def _predict(arms: Arms, setting: Setting) -> Prediction:
+    pdr, mj = arms.delivery(setting), arms.energy_mj(setting)
+    return Prediction(
+        setting.dr,
+        arms.region.sfs[setting.dr],
+        setting.power,
+        arms.emitted_dbm(setting.power),
+        setting.nb_trans,
+        pdr,
+        mj,
+        8 * arms.device.payload_size * pdr / mj,
+    )
+
+
+def _with_silent_channels(device: History, network: Network) -> dict[int, int]:
+    """A dead channel never shows in a log. It differs from an unused one by the frames that are lost."""
+    channels, heard = dict(device.channels), set(device.channels)
+    if heard and device.region is not None:
+        best = device.state.link.paths[:1]
+        others = {hz for path in best for hz in network.gateways[path.gateway].channels if hz}
+        silent = (others | usual_channels(device.region, heard)) - heard
+        expected = statistics.median(channels.values()) * len(silent)
+        if len(silent) < len(heard) and device.lost - device.lost_in_outages >= expected / 2:
+            channels |= dict.fromkeys(silent, 0)
+    return dict(sorted(channels.items()))
+
+
+def _notes(device: History, advice: Prediction | None) -> list[str]:
+    notes = [f"Ignored: {problem}." for problem in device.tag_problems]
+    if device.lost_in_outages:
+        notes.append(
+            f"{device.lost_in_outages:,} of its lost frames fell while its gateway or the log was silent."
+        )
+    if advice is None:
+        return [*notes, f"No advice: {_NO_ADVICE.get(device.unsupported, 'no gateway measured it')}."]
+    if not device.adr:
+        notes.append("Its ADR bit is off, so only its firmware can take this advice.")
+    if device.received < FEW_FRAMES:
+        notes.append(f"Tentative: fewer than {FEW_FRAMES} frames.")
+    elif advice.predicted_pdr < device.options.target_pdr - 0.05:
+        notes.append("It stays short of the target: move it, its antenna or a gateway.")
+    return notes

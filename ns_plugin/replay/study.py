@@ -1,0 +1,149 @@
+"""A log shown to the service's core, event by event, and what came of it."""
+
+from collections import Counter
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+from msgspec import structs
+
+from ns_plugin.core.counters import REORDER_WINDOW
+from ns_plugin.core.events import Uplink
+from ns_plugin.core.machine import step
+from ns_plugin.core.network import Network
+from ns_plugin.core.options import TAG_PREFIX, Mode, Options, apply_tags
+from ns_plugin.core.outcome import Outcome
+from ns_plugin.core.regions import Region, region_named
+from ns_plugin.core.state import Device
+from ns_plugin.replay.events import NO_GATEWAYS
+from ns_plugin.replay.log import Identity, Log
+from ns_plugin.replay.plans import guess_region
+
+#: The log is cut into at most this many slices for plots, each of at least this many events.
+MAX_SLICES, MIN_SLICE_EVENTS = 60, 25
+MAX_CHANNELS = 96
+#: The tags that bear on the choice of a setting.
+_LIMITS = {TAG_PREFIX + name for name in ("target_pdr", "min_dr", "max_dr", "max_nb_trans", "radio")}
+
+
+@dataclass(slots=True)
+class Slice:
+    received: float = 0.0
+    lost: float = 0.0
+    bits: float = 0.0
+    battery_mj: float = 0.0
+
+
+@dataclass(slots=True)
+class History:
+    """One device in the log, and the core's state for it."""
+
+    dev_eui: str
+    name: str
+    options: Options
+    tag_problems: list[str]
+    region: Region | None
+    region_guessed: bool = False
+    state: Device = field(default_factory=Device)
+    received: int = 0
+    #: Every gap in the frame counter; and the part of that when its gateway heard nobody.
+    lost: int = 0
+    lost_in_outages: int = 0
+    resets: int = 0
+    repeats: int = 0
+    #: Frames received, by frequency and by spreading factor.
+    channels: Counter[int] = field(default_factory=Counter)
+    sfs: Counter[int] = field(default_factory=Counter)
+    slices: dict[int, Slice] = field(default_factory=dict)
+    #: Of the last uplink: its ADR bit, why the core could not use it, and its slice.
+    adr: bool = True
+    unsupported: str = ""
+    slice: int = 0
+    #: Counters that are missing just behind the last, and may yet turn up.
+    missing: tuple[int, ...] = ()
+
+    @property
+    def pdr(self) -> float:
+        return self.received / (self.received + self.lost)
+
+
+@dataclass
+class Study:
+    log: Log
+    options: Options
+    slices: int
+    network: Network = field(default_factory=Network)
+    #: The devices that sent an uplink.
+    devices: dict[str, History] = field(default_factory=dict)
+
+
+def study(
+    log: Log,
+    options: Options,
+    region: Region | None = None,
+    progress: Callable[[float], None] = lambda done: None,
+) -> Study:
+    """Replay `log` in observe mode. `region` overrides the log's; `progress` hears the share done."""
+    result = Study(log, options, max(1, min(MAX_SLICES, log.events // MIN_SLICE_EVENTS)))
+    devices = {eui: _begin(eui, identity, options, region) for eui, identity in log.devices.items()}
+    start, end = log.span or (0.0, 0.0)
+    for number, (dev_eui, event) in enumerate(log):
+        device = devices[dev_eui]
+        if device.region is None and isinstance(event, Uplink):
+            device.region = guess_region(event.frequency_hz, log.frequencies_hz)
+            device.region_guessed = device.region is not None
+        just_joined = device.state.session.f_cnt < 0
+        outcome = step(device.state, event, device.region, device.options, result.network)
+        if isinstance(event, Uplink):
+            place = (event.time - start) / (end - start) if end > start else number / log.events
+            here = min(max(int(place * result.slices), 0), result.slices - 1)
+            _count(device, event, outcome, just_joined, here)
+        progress(number / log.events)
+    result.devices = {eui: device for eui, device in devices.items() if device.received}
+    return result
+
+
+def _begin(dev_eui: str, identity: Identity, defaults: Options, region: Region | None) -> History:
+    limits = {key: text for key, text in identity.tags.items() if key.lower().replace("-", "_") in _LIMITS}
+    options, problems = apply_tags(defaults, limits)
+    options = structs.replace(defaults if problems else options, mode=Mode.OBSERVE, policy="bayes")
+    return History(dev_eui, identity.name, options, problems, region or region_named(identity.region_id))
+
+
+def _count(device: History, uplink: Uplink, outcome: Outcome, just_joined: bool, here: int) -> None:
+    gap = outcome.lost + outcome.outage + outcome.unobserved
+    if outcome.duplicate and uplink.f_cnt not in device.missing:
+        device.repeats += 1
+        return
+    if outcome.duplicate:  # It was overtaken, and not lost.
+        gap, device.missing = -1, tuple(f_cnt for f_cnt in device.missing if f_cnt != uplink.f_cnt)
+    else:
+        restarted = outcome.restarted or just_joined
+        device.resets += restarted and device.received > 0
+        skipped = range(uplink.f_cnt - min(gap, REORDER_WINDOW), uplink.f_cnt)
+        device.missing = (*(() if restarted else device.missing), *skipped)[-REORDER_WINDOW:]
+        device.adr, device.unsupported = uplink.adr, outcome.unsupported
+    _spread(device, device.slice if device.received else here, here, gap, outcome)
+    device.received += 1
+    device.lost += gap
+    device.lost_in_outages = min(device.lost_in_outages + outcome.outage, device.lost)
+    region = device.region
+    if region is not None and uplink.dr <= region.max_dr and uplink.unsupported in ("", NO_GATEWAYS):
+        device.sfs[region.sfs[uplink.dr]] += 1
+        if uplink.frequency_hz and (
+            uplink.frequency_hz in device.channels or len(device.channels) < MAX_CHANNELS
+        ):
+            device.channels[uplink.frequency_hz] += 1
+
+
+def _spread(device: History, first: int, last: int, gap: int, outcome: Outcome) -> None:
+    """The frames of a gap were sent at some time since the last one, and their energy with them."""
+    frame_mj = outcome.battery_mj / (1 + outcome.lost)
+    share = gap / (last - first + 1)
+    for number in range(first, last + 1):
+        part = device.slices.get(number) or device.slices.setdefault(number, Slice())
+        part.lost += share
+        part.battery_mj += share * frame_mj
+    part.received += 1
+    part.bits += outcome.bits
+    part.battery_mj += frame_mj
+    device.slice = last
