@@ -26,7 +26,7 @@ async def open_worker(redis: Any) -> Worker:
 
 async def drain(redis: Any, worker: Worker, profiles: Mapping[str, Profile]) -> None:
     """Apply every entry that the streams hold now."""
-    source = RedisSource(redis, "", lambda _: True)
+    source = RedisSource(redis, "", lambda _: True, poll_s=0)
     async with contextlib.aclosing(source.batches(worker.cursor)) as batches:
         async for batch in batches:
             await worker.apply(batch, profiles)

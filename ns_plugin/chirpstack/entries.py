@@ -43,8 +43,9 @@ class Batch(Struct):
     entries: list[Entry] = []
     #: Reason -> stream entries that could not be used.
     skipped: dict[str, int] = {}
-    #: Entries before this time were trimmed before we read them.
+    #: We have not seen the entries before this time: they were `trimmed`, or came before we began.
     blind_until: float = 0.0
+    trimmed: bool = False
     #: Where the source resumes once this batch is stored.
     cursor: Mapping[str, str] = {}
     lag_s: float = 0.0

@@ -21,8 +21,6 @@ log = structlog.get_logger()
 
 EVENT_STREAM, FRAME_STREAM = "device:stream:event", "device:stream:frame"
 READ_COUNT = 1000
-#: Waiting a little makes batches, and a batch costs hardly more than one entry.
-POLL_S = 0.25
 
 #: An entry's id, and its fields and values in turn.
 _Raw = tuple[bytes, list[bytes]]
@@ -43,7 +41,7 @@ class _Stream:
         self.complete_to = math.inf
 
     async def fill(self) -> _Raw | None:
-        """Read on. Returns the entry at which we resumed, if our place was no longer there."""
+        """Read on. Returns the entry at which we resumed, if we had no place or it was gone."""
         if len(self.entries) >= READ_COUNT and _millisecond(self.entries[0]) <= self.complete_to:
             return None
         place = self._read
@@ -56,7 +54,7 @@ class _Stream:
         unbroken = fresh[0][0].decode() == place
         self.entries += fresh[unbroken:]
         self._read = fresh[-1][0].decode()
-        return None if unbroken or not place else fresh[0]
+        return None if unbroken else fresh[0]
 
     def take(self, up_to: float) -> list[_Raw]:
         count = bisect.bisect(self.entries, up_to, key=_millisecond)
@@ -67,9 +65,9 @@ class _Stream:
 
 
 class RedisSource:
-    def __init__(self, redis: Any, key_prefix: str, wanted: Callable[[str], bool]) -> None:
+    def __init__(self, redis: Any, key_prefix: str, wanted: Callable[[str], bool], poll_s: float) -> None:
         """Afterwards `redis` gives stream entries as they come, as making a dict of each is slow."""
-        self._redis, self._prefix, self._wanted = redis, key_prefix, wanted
+        self._redis, self._prefix, self._wanted, self._poll_s = redis, key_prefix, wanted, poll_s
         redis.set_response_callback("XRANGE", lambda reply, **_: reply)
 
     async def batches(self, cursor: Mapping[str, str]) -> AsyncGenerator[Batch, None]:
@@ -84,7 +82,7 @@ class RedisSource:
             await frames.fill()
             if resumed is not None:
                 offset += max(0.0, stream_time(events.taken or resumed[0]) - stream_time(resumed[0]))
-                batch.blind_until = stream_time(resumed[0]) + offset
+                batch.blind_until, batch.trimmed = stream_time(resumed[0]) + offset, bool(events.taken)
             seconds, microseconds = await self._redis.time()
             up_to = min(events.complete_to, frames.complete_to)
             self._decode(batch, frames.take(up_to), events.take(up_to), offset, seconds + microseconds / 1e6)
@@ -92,7 +90,8 @@ class RedisSource:
             batch.backlog = up_to != math.inf
             yield batch
             if not batch.backlog:
-                await asyncio.sleep(POLL_S)
+                # Waiting makes batches, and a batch costs hardly more than one entry.
+                await asyncio.sleep(self._poll_s)
 
     def _decode(
         self, batch: Batch, frames: list[_Raw], events: list[_Raw], offset: float, now: float

@@ -8,7 +8,7 @@ from typing import Annotated
 import typer
 
 from ns_plugin import __version__
-from ns_plugin.cli import run, simulate
+from ns_plugin.cli import demo, doctor, look, plugin, run, simulate, steer, uninstall
 from ns_plugin.errors import InputError
 
 app = typer.Typer(
@@ -18,8 +18,12 @@ app = typer.Typer(
 )
 
 command: Callable[..., None]
-for command in (run.run, run.plugin):
+for command in (demo.demo, plugin.plugin, run.run, doctor.doctor, uninstall.uninstall):
     app.command(rich_help_panel="Run")(command)
+for command in (look.status, look.devices, look.device, steer.mode, look.trial):
+    app.command(rich_help_panel="Operate")(command)
+for command in (steer.caasi, steer.reset, steer.pause, steer.resume):
+    app.command(rich_help_panel="Operate")(command)
 for command in (simulate.simulate, simulate.compare, simulate.paper):
     app.command(rich_help_panel="Evaluate")(command)
 

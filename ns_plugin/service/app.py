@@ -15,6 +15,7 @@ from ns_plugin.chirpstack.grpc_source import GrpcSource
 from ns_plugin.chirpstack.plugin import PLUGIN_ID
 from ns_plugin.chirpstack.profiles import Profiles
 from ns_plugin.chirpstack.redis_source import EVENT_STREAM, RedisSource
+from ns_plugin.control import server as control
 from ns_plugin.service import web
 from ns_plugin.service.connections import open_client, open_store
 from ns_plugin.service.metrics import Metrics
@@ -33,8 +34,8 @@ class Service:
     def __init__(self, settings: Settings) -> None:
         self.settings = settings
         self.registry = CollectorRegistry()
-        #: The port of /metrics, and the replica, once `started` is set.
-        self.port = 0
+        #: The ports of /metrics and of the control API, and the replica, once `started` is set.
+        self.port = self.control_port = 0
         self.replica: Replica | None = None
         self.started = asyncio.Event()
         self._stopping = asyncio.Event()
@@ -50,6 +51,7 @@ class Service:
 
     async def run(self) -> None:
         settings = self.settings
+        control.check_exposure(settings)
         async with contextlib.AsyncExitStack() as stack:
             client = await stack.enter_async_context(open_client(settings))
             if PLUGIN_ID not in await client.check():
@@ -63,9 +65,15 @@ class Service:
             self.registry.register(Metrics(self.replica))
             ProcessCollector(registry=self.registry)
             self.port = stack.enter_context(web.serve(settings.listen, self.registry, lambda: self.fault))
+            self.control_port = await stack.enter_async_context(control.serve(context, lambda: self.fault))
             stack.callback(asyncio.create_task(self._watch_chirpstack(context)).cancel)
             log.info(
-                "started", version=__version__, server=client.address, source=settings.source, port=self.port
+                "started",
+                version=__version__,
+                server=client.address,
+                source=settings.source,
+                port=self.port,
+                control_port=self.control_port,
             )
             self.started.set()
             await self.replica.run(self._stopping)
@@ -83,7 +91,7 @@ class Service:
                 "no event stream yet: if devices are sending, "
                 "check --chirpstack-redis-url and --chirpstack-key-prefix"
             )
-        return lambda wanted: RedisSource(redis, prefix, wanted)
+        return lambda wanted: RedisSource(redis, prefix, wanted, self.settings.poll_s)
 
     async def _watch_chirpstack(self, context: Context) -> None:
         """Keep the profiles fresh, and notice a server that is down or a key that was revoked."""

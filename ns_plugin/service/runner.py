@@ -20,7 +20,7 @@ from ns_plugin.service.rules import Rules
 from ns_plugin.service.settings import Settings
 from ns_plugin.service.worker import Worker
 from ns_plugin.store.connect import REDIS_ERRORS
-from ns_plugin.store.shard import RECORD_TTL_S, LeaseLost, Reset, Shard
+from ns_plugin.store.shard import LeaseLost, Reset, Shard
 from ns_plugin.store.store import Store
 
 log = structlog.get_logger()
@@ -137,15 +137,5 @@ class Runner:
             # Placing devices one at a time is all that `delivery` needs; the paper ranks a cell as a whole.
             if worker.rules.defaults.channel_ranking == "paper" and self.census.unsettled_cells:
                 await reallocate(worker, self.census.unsettled_cells)
-            await self._forget_old_gateways(worker)
+            await worker.forget_old_gateways()
             await asyncio.sleep(rest_s)
-
-    async def _forget_old_gateways(self, worker: Worker) -> None:
-        network = worker.network
-        newest = max((gateway.time for gateway in network.gateways.values()), default=0.0)
-        old = [name for name, gateway in network.gateways.items() if gateway.time < newest - RECORD_TTL_S]
-        if old:
-            for name in old:
-                del network.gateways[name]
-                network.touched.discard(name)
-            await self.shard.forget_gateways(old)

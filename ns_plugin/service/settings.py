@@ -3,7 +3,7 @@
 import difflib
 import os
 import re
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
@@ -52,6 +52,7 @@ class Settings(BaseSettings):
     )
     chirpstack_redis_url: SecretStr | None = Field(None, description="ChirpStack's Redis, for source redis.")
     chirpstack_key_prefix: str = Field("", description="ChirpStack's [redis] key_prefix.")
+    poll_s: float = Field(0.5, ge=0.001, le=30, description="Seconds between reads of ChirpStack's Redis.")
     discovery_s: float = Field(
         30, ge=0.1, description="Seconds between looks for new devices and profile changes."
     )
@@ -200,27 +201,55 @@ class Settings(BaseSettings):
 SECRETS = tuple(name for name, field in Settings.model_fields.items() if field.annotation == SecretStr | None)
 
 
-def load_settings(config: Path | None, flags: Mapping[str, Any]) -> Settings:
-    from_file = {
-        key.lower().replace("-", "_"): value for key, value in (read_toml(config) if config else {}).items()
-    }
+_PATHS = {
+    *(name for name, field in Settings.model_fields.items() if field.annotation in (Path, Path | None)),
+    *(f"{name}_file" for name in SECRETS),
+}
+
+
+def load_settings(
+    config: Path | None, flags: Mapping[str, Any], needed: Collection[str] = SECRETS
+) -> Settings:
+    """The file of a secret that is not `needed` is left unread: it may be the service's alone."""
     from_environment = EnvSettingsSource(Settings)() | {
         f"{name}_file": path for name in SECRETS if (path := os.environ.get(f"CDLORA_{name.upper()}_FILE"))
     }
+    from_flags = {key: value for key, value in flags.items() if value is not None}
     values: dict[str, Any] = {}
-    for layer in (
-        from_file,
-        from_environment,
-        {key: value for key, value in flags.items() if value is not None},
-    ):
-        values |= layer
+    for layer in (_read_config(config.expanduser()) if config else {}, from_environment, from_flags):
         for name in SECRETS:
-            if (path := values.pop(f"{name}_file", None)) is not None:
-                values[name] = read_text(Path(str(path)).expanduser()).strip()
+            if name in layer:
+                values.pop(f"{name}_file", None)
+        values |= layer
+    for name in _PATHS & values.keys():
+        values[name] = Path(os.path.expanduser(str(values[name])))
+    for name in SECRETS:
+        if (path := values.pop(f"{name}_file", None)) is not None:
+            values[name] = read_text(path).strip() if name in needed else "unread"
+            if not values[name]:
+                raise InputError(f"{path} is empty: put the {name} in it")
     try:
         return Settings(**values)
     except ValidationError as error:
         raise InputError(_first_problem(error)) from None
+
+
+def _read_config(config: Path) -> dict[str, Any]:
+    """An empty value is one that is not set, and a relative path starts at the file's folder."""
+    values: dict[str, Any] = {}
+    for key, value in read_toml(config).items():
+        name = key.strip().lower().replace("-", "_").removeprefix("cdlora_")
+        if isinstance(value, dict):
+            raise InputError(f"{config} has a section [{key}], and settings have none: remove that line")
+        if name in values:
+            raise InputError(f"{config} sets {name} twice: remove one")
+        if name not in Settings.model_fields and name not in _PATHS:
+            near = difflib.get_close_matches(name, [*Settings.model_fields, *_PATHS], 1)
+            advice = f"did you mean {near[0]}?" if near else "see `cdlora run --help`"
+            raise InputError(f"there is no setting {key!r:.60}: {advice}")
+        if value != "":
+            values[name] = config.parent / os.path.expanduser(str(value)) if name in _PATHS else value
+    return values
 
 
 def _first_problem(error: ValidationError) -> str:
@@ -229,10 +258,5 @@ def _first_problem(error: ValidationError) -> str:
     if not problem["loc"]:
         return message
     name = str(problem["loc"][0])
-    if problem["type"] == "extra_forbidden":
-        near = difflib.get_close_matches(name, Settings.model_fields, 1)
-        return f"there is no setting {name!r}: " + (
-            f"did you mean {near[0]}?" if near else "see `cdlora run --help`"
-        )
     shown = "" if name in SECRETS else f" ({problem['input']!r:.60})"
     return f"setting {name}{shown} is wrong: {message}"

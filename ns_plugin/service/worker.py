@@ -21,11 +21,15 @@ from ns_plugin.service.counts import Counts, Key, count
 from ns_plugin.service.pairing import pair
 from ns_plugin.service.rules import Rules
 from ns_plugin.store.codec import GATEWAYS, RECORDS, CorruptRecord, Record
-from ns_plugin.store.shard import Changes, Shard
+from ns_plugin.store.shard import RECORD_TTL_S, Changes, Shard
 
 log = structlog.get_logger()
 
 _TROUBLE = (Status.LOCKED_OUT, Status.NOT_ANSWERING, Status.NOT_SENT, Status.NO_FRAME_LOG)
+
+
+def _field(key: Key) -> str:
+    return msgspec.json.encode(key).decode()
 
 
 class Transaction:
@@ -73,15 +77,16 @@ class Worker:
     async def apply(self, batch: Batch, profiles: Mapping[str, Profile | None]) -> None:
         self.lag_s = batch.lag_s
         progress = {name: value for name, value in batch.cursor.items() if self.cursor.get(name) != value}
-        if not (batch.entries or batch.skipped or progress):
+        if not (batch.entries or batch.skipped or batch.blind_until or progress):
             return
         async with self.transaction({entry.dev_eui for entry in batch.entries}) as work:
             if batch.blind_until:
+                self.network.blind_until = batch.blind_until
+                progress["blind_until"] = repr(batch.blind_until)
+            if batch.trimmed:
                 log.warning(
                     "missed events: raise device_event_log_max_history and device_frame_log_max_history"
                 )
-                self.network.blind_until = batch.blind_until
-                progress["blind_until"] = repr(batch.blind_until)
                 work.counts[()]["stream_gaps",] += 1
             for reason, skipped in batch.skipped.items():
                 work.counts[()]["events_skipped", reason] += skipped
@@ -89,6 +94,21 @@ class Worker:
                 self._take(work, entry, profiles)
             work.changes.progress = {name: value.encode() for name, value in progress.items()}
         self.cursor |= progress
+
+    async def forget_old_gateways(self) -> None:
+        """Drop the state and counters of gateways that have been silent for as long as a record lives."""
+        async with self._lock:
+            gateways = self.network.gateways
+            newest = max((gateway.time for gateway in gateways.values()), default=0.0)
+            old = {name for name, gateway in gateways.items() if gateway.time < newest - RECORD_TTL_S}
+            keys = [key for key in self.totals if key[0] == "channel_uplinks" and key[2] in old]
+            await self.shard.forget("counts", list(map(_field, keys)))
+            await self.shard.forget("gateways", list(old))
+            for key in keys:
+                del self.totals[key]
+            for name in old:
+                del gateways[name]
+            self.network.touched -= old
 
     @contextlib.asynccontextmanager
     async def transaction(self, dev_euis: Iterable[str]) -> AsyncIterator[Transaction]:
@@ -110,7 +130,7 @@ class Worker:
     async def _commit(self, work: Transaction) -> None:
         changes, network = work.changes, self.network
         totals = {key: self.totals.get(key, 0) + added for key, added in work.counts.flat().items()}
-        changes.counts = {msgspec.json.encode(key).decode(): b"%d" % total for key, total in totals.items()}
+        changes.counts = {_field(key): b"%d" % total for key, total in totals.items()}
         changes.records = {dev_eui: RECORDS.encode(record) for dev_eui, record in work.records.items()}
         changes.gateways = {name: GATEWAYS.encode(network.gateways[name]) for name in network.touched}
         network.touched.clear()

@@ -141,8 +141,9 @@ class Shard:
         """All of one of the `HASHES`."""
         return {field.decode(): value for field, value in (await self._redis.hgetall(self.key(name))).items()}
 
-    async def forget_gateways(self, gateway_ids: Sequence[str]) -> None:
-        await self._redis.hdel(self.key("gateways"), *gateway_ids)
+    async def forget(self, name: str, fields: Sequence[str]) -> None:
+        if fields:
+            await self._redis.hdel(self.key(name), *fields)
 
     async def unsent(self, count: int) -> dict[str, bytes]:
         """Some of the outbox."""

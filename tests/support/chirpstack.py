@@ -129,6 +129,7 @@ class ChirpStack:
     def start(self):
         self._write_config()
         process = self._running.enter_context(_process(self._command, self.folder / "chirpstack.log"))
+        self.process = process
         if self._remove:
             self._running.callback(subprocess.run, self._remove, capture_output=True)
         subscribed = self._subscriptions() + len(PLANS)
@@ -163,13 +164,22 @@ class ChirpStack:
         return self._stack.enter_context(TlsProxy(self.port, self.folder))
 
     def tenant_key(self, tenant_id, read_only=False):
-        """An API key limited to one tenant. Only a user can make one: a new server's `admin` does."""
+        """An API key limited to one tenant."""
+        key = api.ApiKey(name="tenant", tenant_id=tenant_id, is_read_only=read_only)
+        return self._as_admin("CreateApiKey", api.CreateApiKeyRequest(api_key=key)).token
+
+    def revoke_keys(self, tenant_id):
+        for key in self._as_admin(
+            "ListApiKeys", api.ListApiKeysRequest(tenant_id=tenant_id, limit=99)
+        ).result:
+            self._as_admin("DeleteApiKey", api.DeleteApiKeyRequest(id=key.id))
+
+    def _as_admin(self, method, request):
+        """Only a user can manage keys: a new server's `admin` does."""
         with grpc.insecure_channel(self.server) as channel:
             internal = api.InternalServiceStub(channel)
             session = internal.Login(api.LoginRequest(email="admin", password="admin")).jwt
-            key = api.ApiKey(name="tenant", tenant_id=tenant_id, is_read_only=read_only)
-            signed = [("authorization", f"Bearer {session}")]
-            return internal.CreateApiKey(api.CreateApiKeyRequest(api_key=key), metadata=signed).token
+            return getattr(internal, method)(request, metadata=[("authorization", f"Bearer {session}")])
 
     def _find_server(self, stack):
         binary = os.environ.get("CHIRPSTACK_BIN") or shutil.which("chirpstack")

@@ -29,7 +29,7 @@ _FORKS.set_forkserver_preload(["ns_plugin.cli.main", "ns_plugin.service.app", __
 
 def settings_for(server, redis_url, **changes):
     """Quick timers and free ports. `server` has `.server`, `.api_key` and `.redis_url`."""
-    quick = {"discovery_s": 1, "census_s": 0.2, "takeover_s": 30}
+    quick = {"poll_s": 0.02, "discovery_s": 1, "census_s": 0.2, "takeover_s": 30}
     ports = {name: "127.0.0.1:0" for name in Settings.model_fields if name.endswith("listen")}
     places = {"server": server.server, "api_key": server.api_key, "redis_url": redis_url}
     if changes.get("source") == "redis":
@@ -160,7 +160,7 @@ async def caught_up(service, marks, *, written=True):
             for record, f_cnt in zip(records, marks.values(), strict=True)
         ) and not (written and await service.unsent())
 
-    await until(done, every=0.05)
+    await until(done, every=0.02)
 
 
 async def send(network, rounds=1):
