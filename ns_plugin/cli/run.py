@@ -1,11 +1,9 @@
-"""`cdlora run` and `cdlora plugin`."""
+"""`cdlora run`."""
 
 import asyncio
 import contextlib
 import signal
-import sys
 
-from ns_plugin.chirpstack.plugin import plugin_source
 from ns_plugin.cli.settings import with_settings
 from ns_plugin.service.settings import Settings
 
@@ -30,12 +28,3 @@ def run(settings: Settings) -> None:
     calm_the_collector()
     configure_logs(settings.log_level, settings.log_format)
     asyncio.run(serve())
-
-
-def plugin() -> None:
-    """Print the ADR plugin.
-
-    Save it where ChirpStack can read it, list the file in adr_plugins in the network section of
-    chirpstack.toml, restart ChirpStack, and select "cdlora" as a device profile's ADR algorithm.
-    """
-    sys.stdout.write(plugin_source())
