@@ -18,7 +18,7 @@ def demo(
         float | None, typer.Option(help="How long to run.", show_default=f"{DEFAULT_SECONDS:g}")
     ] = None,
     rounds: Annotated[
-        int | None, typer.Option(help="Stop after this many uplinks a device: the same run on any machine.")
+        int | None, typer.Option(help="Run for this many uplinks a device, however long that takes.")
     ] = None,
     devices: Annotated[int, typer.Option(help="Devices in each copy of the network.")] = 20,
     seed: Annotated[int, typer.Option(help="Chooses where the devices stand, and the fading.")] = 1,
@@ -37,7 +37,9 @@ def demo(
     from ns_plugin.demo.show import show
     from ns_plugin.demo.stage import Layout, Stalled
     from ns_plugin.service.logs import configure_logs
+    from ns_plugin.service.tuning import calm_the_collector
 
+    calm_the_collector()
     configure_logs("error", "text")
     seconds = seconds or (math.inf if rounds else DEFAULT_SECONDS)
     try:

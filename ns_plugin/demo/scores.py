@@ -29,7 +29,7 @@ def simulated_hours(stage: Stage) -> float:
     return stage.rounds * PERIOD_S / 3600
 
 
-def summary(stage: Stage) -> dict[str, Any]:
+async def summary(stage: Stage) -> dict[str, Any]:
     """The top-level figures are those of all steered copies together; `stock` is the copy to compare with."""
     steered = [network for mode, network in stage.networks.items() if mode is not Mode.OBSERVE]
     by_mode = {
@@ -42,7 +42,7 @@ def summary(stage: Stage) -> dict[str, Any]:
     }
     return {
         **_figures(_together(steered)),
-        "modes": {mode.value: len(network.devices) for mode, network in stage.networks.items()},
+        "modes": await stage.modes(),
         "stock": by_mode[Mode.OBSERVE],
         "by_mode": by_mode,
         "rounds": stage.rounds,

@@ -1,7 +1,6 @@
 """The demo from start to end."""
 
 import asyncio
-import contextlib
 import json
 import math
 import signal
@@ -27,11 +26,11 @@ async def show(layout: Layout, seconds: float, rounds: float, *, as_json: bool) 
     async with open_stage(layout) as stage:
         screen.print(view.introduction(stage), view.addresses(stage), "", sep="\n")
         await _play(stage, screen, seconds, rounds, lambda: bool(caught))
-    with contextlib.suppress(OSError if signal.SIGHUP in caught else ()):
-        if as_json:
-            print(json.dumps(scores.summary(stage)), flush=True)
-        elif stage.rounds:
-            Console().print(view.closing(stage))
+        summary = await scores.summary(stage)
+    if as_json:
+        print(json.dumps(summary), flush=True)
+    elif stage.rounds:
+        Console().print(view.closing(stage))
     return 128 + caught[0] if caught else 0
 
 

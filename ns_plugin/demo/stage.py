@@ -11,6 +11,7 @@ from pydantic import SecretStr
 
 from ns_plugin.chirpstack.plugin import PLUGIN_ID
 from ns_plugin.core.options import Mode
+from ns_plugin.core.sdk.standing import active_mode
 from ns_plugin.service.app import Service
 from ns_plugin.service.settings import Settings
 from ns_plugin.store.connect import REDIS_ERRORS
@@ -18,6 +19,7 @@ from ns_plugin.virtual.console import Console
 from ns_plugin.virtual.device import Firmware, Message
 from ns_plugin.virtual.network import Network, Totals
 from ns_plugin.virtual.plans import EU868
+from ns_plugin.virtual.sdk import SdkFirmware
 from ns_plugin.virtual.standin import StandIn
 from ns_plugin.world.air import Physics
 
@@ -25,7 +27,6 @@ from ns_plugin.world.air import Physics
 GROUND = Physics(gateways=3, radius_m=3000, shadowing_db=6, fading_db=3, channel_spread_db=2.5)
 PERIOD_S = 600.0
 PAYLOAD_BYTES = 20
-MODES = (Mode.OBSERVE, Mode.CENTRALIZED)
 #: A wait that has had this many turns, each at least `POLL_S` long, will not end. Turns are counted
 #: and not seconds, so that a suspended process or a starved machine is not taken for a fault.
 POLL_S, MOST_POLLS = 0.002, 30_000
@@ -43,13 +44,16 @@ class Layout(NamedTuple):
 
 
 class Stage:
-    """The copy in mode `observe` runs on ChirpStack's default ADR. Copies do not hear each other."""
+    """The copy in mode `observe` runs on ChirpStack's default ADR. Copies do not hear each other.
+
+    Only the copies that learn on the device run the node SDK; the rest are unmodified devices.
+    """
 
     def __init__(self, layout: Layout, server: StandIn, service: Service) -> None:
         self.layout, self.service, self._server = layout, service, server
-        self.networks = {mode: self._copy(number, mode) for number, mode in enumerate(MODES, 1)}
+        self.networks = {mode: self._copy(number, mode) for number, mode in enumerate(Mode, 1)}
         #: Each copy's totals before the first round, and after each.
-        self.history = {mode: [Totals()] for mode in MODES}
+        self.history = {mode: [Totals()] for mode in Mode}
         self._running: asyncio.Task[None] | None = None
 
     @property
@@ -66,7 +70,7 @@ class Stage:
             seed=self.layout.seed,
             number=number,
             period_s=PERIOD_S,
-            firmware=lambda _: Firmware(message),
+            firmware=lambda _: SdkFirmware(message, mode) if mode.on_device else Firmware(message),
         )
 
     async def start(self) -> None:
@@ -96,6 +100,14 @@ class Stage:
         for mode, network in self.networks.items():
             self.history[mode].append(network.totals())
         await self._until(self._caught_up)
+
+    async def modes(self) -> dict[str, int]:
+        """Devices by the mode that the service has in force for them."""
+        assert self.service.replica is not None
+        context, found = self.service.replica.context, dict.fromkeys(Mode, 0)
+        async for _, record in context.store.records():
+            found[active_mode(record.device, context.rules.of(record).options)] += 1
+        return {mode.value: devices for mode, devices in found.items()}
 
     async def _all_followed(self) -> bool:
         devices = (device for network in self.networks.values() for device in network.devices)

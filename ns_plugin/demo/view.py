@@ -34,7 +34,7 @@ def introduction(stage: Stage) -> Text:
 
 def addresses(stage: Stage) -> Text:
     metrics = _address(stage.layout.listen, stage.service.port)
-    control = _address(stage.layout.control_listen, getattr(stage.service, "control_port", 0))
+    control = _address(stage.layout.control_listen, stage.service.control_port)
     return Text(f"While it runs: http://{metrics}/metrics\n               cdlora devices --control {control}")
 
 

@@ -148,7 +148,7 @@ class Network:
         for device in frames:
             if device in heard:
                 device.delivered += 1
-                device.delivered_bits += 8 * len(device.message.data)
+                device.delivered_bits += device.message.payload_bits
             device.firmware.sent(device, replies.get(device))
         self.now = end
         if self.air.physics.slow_fading_db:

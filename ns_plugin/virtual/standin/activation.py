@@ -5,6 +5,7 @@ from typing import Any
 from msgspec import structs
 
 from ns_plugin.core.events import Answer, Setting
+from ns_plugin.core.radio import SNR_FLOOR_DB
 from ns_plugin.virtual import mac
 from ns_plugin.virtual.frames import MAX_F_OPTS, DataFrame, Keys, Kind
 from ns_plugin.virtual.mac import Cid, LinkAdrReq, NewChannelReq
@@ -31,18 +32,21 @@ class Activation:
         #: Extra channels that the device may have forgotten.
         self._channels_due: list[int] = []
 
-    def respond(self, uplink: DataFrame, dr: int, snr: float, queue: list[Any]) -> DataFrame | None:
+    def respond(self, uplink: DataFrame, dr: int, snrs: list[float], queue: list[Any]) -> DataFrame | None:
         """Book an uplink and build its downlink, if any, which takes the head of `queue` when that fits."""
         commands = list(mac.split(uplink.mac_commands, downlink=False))
         answers = [mac.parse_link_adr_ans(payload) for cid, payload in commands if cid == Cid.LINK_ADR]
         answer = Answer(*map(all, zip(*answers, strict=True))) if answers else None
         frame = Frame(uplink.f_cnt, dr, uplink.adr, uplink.adr_ack_req, answer, 0, 0, uplink.confirmed)
-        reply = self.session.uplink(frame, snr)
+        reply = self.session.uplink(frame, max(snrs))
         del self._channels_due[: sum(cid == Cid.NEW_CHANNEL for cid, _ in commands)]
         if uplink.adr_ack_req:
             self._channels_due = list(self.plan.extra_channels_hz)
         # ChirpStack never sends the two together, and LinkADRReq gives way.
         requests = self._new_channel_requests() or self._link_adr_requests(reply or Reply())
+        if any(cid == Cid.LINK_CHECK for cid, _ in commands):
+            margin_db = max(0, int(max(snrs) - SNR_FLOOR_DB[self.plan.region.sfs[dr]]))
+            requests = bytes([Cid.LINK_CHECK, margin_db, len(snrs)]) + requests
         if reply is None and not requests and not queue:
             return None
         return self._downlink(uplink, requests, queue)

@@ -90,8 +90,10 @@ def _payload(kind: Kind, phy: bytes) -> Any:
     }
 
 
-def _command(cid: Cid, payload: bytes, downlink: bool) -> dict[str, Any]:
-    """The stand-in sends only LinkADRReq and NewChannelReq, so it meets only these and their answers."""
+def _command(cid: Cid, payload: bytes, downlink: bool) -> Any:
+    """The stand-in meets only LinkCheckReq, LinkADRReq and NewChannelReq, and their answers."""
+    if cid == Cid.LINK_CHECK:
+        return {"LinkCheckAns": {"margin": payload[0], "gw_cnt": payload[1]}} if downlink else "LinkCheckReq"
     if cid == Cid.LINK_ADR and downlink:
         (dr, power, nb_trans), mask, control = mac.LinkAdrReq.parse(payload)
         bits = [bool(mask >> bit & 1) for bit in range(16)]

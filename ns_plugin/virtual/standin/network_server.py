@@ -90,7 +90,7 @@ class NetworkServer:
         queue = self.registry.queues[dev_eui]
         queue[:] = [item for item in queue if not 0 < item.expires_at.seconds < self.now]
         item_id = queue[0].id if queue else ""
-        response = activation.respond(frame, dr, max(uplink.rx_info.snr for uplink in uplinks), queue)
+        response = activation.respond(frame, dr, [uplink.rx_info.snr for uplink in uplinks], queue)
         if response is None:
             return None
         downlink = self._downlink(plan, uplinks, sealed := response.seal(activation.keys))
