@@ -4,17 +4,18 @@ from ns_plugin.core.arms import Arms
 from ns_plugin.core.events import Downlink, Setting, Uplink
 from ns_plugin.core.link import copies_missed
 from ns_plugin.core.outcome import Outcome
-from ns_plugin.core.radio import FRAME_OVERHEAD_BYTES, airtime_s, milliwatts
 from ns_plugin.core.state import Device
 
 
 def charge_uplink(arms: Arms, uplink: Uplink, during_gap: Setting, outcome: Outcome) -> None:
-    device, setting = arms.device, arms.device.session.setting
+    device = arms.device
+    copy_mj = arms.transmitter.copy_mj
     if outcome.lost:
-        copy_mj = _copy_mj(arms, during_gap, round(device.payload_size))
-        _charge(outcome, copy_mj, outcome.lost * during_gap.nb_trans)
-    device.copy_mj = _copy_mj(arms, setting, uplink.payload_size + (uplink.mac.size if uplink.mac else 0))
-    device.copies_owed = setting.nb_trans - 1
+        dr, power, nb_trans = during_gap
+        _charge(outcome, copy_mj(dr, power, round(device.payload_size)), outcome.lost * nb_trans)
+    dr, power, nb_trans = device.session.setting
+    device.copy_mj = copy_mj(dr, power, uplink.payload_size + (uplink.mac.size if uplink.mac else 0))
+    device.copies_owed = nb_trans - 1
     _charge(outcome, device.copy_mj, 1)
 
 
@@ -30,14 +31,9 @@ def charge_downlink(arms: Arms, downlink: Downlink, outcome: Outcome) -> None:
 
 def settle(device: Device, outcome: Outcome) -> None:
     """Count the last frame's repeats."""
-    _charge(outcome, device.copy_mj, device.copies_owed)
-    device.copies_owed = 0.0
-
-
-def _copy_mj(arms: Arms, setting: Setting, size: int) -> tuple[float, float]:
-    seconds = airtime_s(arms.region.sfs[setting.dr], size + FRAME_OVERHEAD_BYTES)
-    dbm = arms.emitted_dbm(setting.power)
-    return milliwatts(dbm) * seconds, arms.radio.transmit_mj(dbm, seconds)
+    if device.copies_owed:
+        _charge(outcome, device.copy_mj, device.copies_owed)
+        device.copies_owed = 0.0
 
 
 def _charge(outcome: Outcome, copy_mj: tuple[float, float], copies: float) -> None:

@@ -1,31 +1,40 @@
 """What an uplink, and the gap before it, teach about the link, the radio and the channels."""
 
+from operator import attrgetter
+
 from ns_plugin.core import caasi
 from ns_plugin.core.arms import Arms
 from ns_plugin.core.events import Setting, Uplink
+from ns_plugin.core.forecast import collision
 from ns_plugin.core.link import Levels
 from ns_plugin.core.outcome import Outcome
 from ns_plugin.core.policies import BY_NAME
+from ns_plugin.core.transmitter import transmitter
 
 #: Frames between two looks at a device's channel assignment.
 ASSIGNMENT_FRAMES = 32
 #: A return to full power from less than this below it cannot be told from fading.
 VISIBLE_BACKOFF_DB = 4.0
+#: Frames between two looks at the collisions that a device should expect.
+COLLISION_FRAMES = 16
+#: The most lost frames that are taken to have been on the air like the one that ends their gap.
+MAX_UNHEARD = 3
+_SNR = attrgetter("snr")
 
 
-def measure(arms: Arms, uplink: Uplink) -> Levels:
-    """Show the uplink to each gateway's state, and return its levels."""
-    network, excluded = arms.network, arms.options.excluded_gateways
-    sf, backoff_db = arms.region.sfs[uplink.dr], arms.backoff_db(arms.device.session.setting.power)
+def measure(arms: Arms, uplink: Uplink, gap: int = 0) -> Levels:
+    """Show the uplink, which follows `gap` missing frames, to each gateway's state, and return its levels."""
+    network, excluded, setting = arms.network, arms.options.excluded_gateways, arms.device.session.setting
+    sf, backoff_db = arms.region.sfs[uplink.dr], arms.transmitter.backoffs_db[setting.power]
+    copies = network.scale * setting.nb_trans * (1 + gap if gap <= MAX_UNHEARD else 1)
     levels: dict[str, tuple[float, bool]] = {}
     # A gateway with several antennas is listed once for each; its best one speaks for it.
     receptions = uplink.receptions
-    for reception in sorted(receptions, key=lambda r: -r.snr) if len(receptions) > 1 else receptions:
-        if reception.gateway not in levels and reception.gateway not in excluded:
-            gateway = network.gateway(reception.gateway)
-            gateway.hear(uplink.time, reception, uplink.frequency_hz, sf, network.scale)
-            snr_db, measured = gateway.snr_db(reception)
-            levels[reception.gateway] = (snr_db + backoff_db, measured)
+    for reception in sorted(receptions, key=_SNR, reverse=True) if len(receptions) > 1 else receptions:
+        name = reception.gateway
+        if name not in levels and name not in excluded:
+            snr_db, measured = network.gateway(name).hear(uplink, reception, sf, copies)
+            levels[name] = (snr_db + backoff_db, measured)
     return levels
 
 
@@ -33,23 +42,27 @@ def learn(
     arms: Arms, uplink: Uplink, levels: Levels, before: Setting, during_gap: Setting, outcome: Outcome
 ) -> None:
     """`before` was the setting of the previous uplink that we heard."""
-    device, link, session = arms.device, arms.device.link, arms.device.session
-    if arms.options.excluded_gateways:
-        link.forget(arms.options.excluded_gateways)
-    if device.calibrated and not session.certain:
-        return  # one of two settings is in use, and a command is about to settle which
-    if session.certain and not device.calibrated:
-        device.calibrated = True
-        link.loosen(10.0)
-    elif session.certain and link.paths and _watch_power(arms, levels, before):
-        return
-    setting = session.setting
-    lost = 0 if session.unproven_mask else outcome.lost
-    link.hear(levels, arms.need_db(setting.dr, setting.power), setting.nb_trans)
-    if lost:
-        link.lose(lost, arms.need_db(during_gap.dr, during_gap.power), during_gap.nb_trans)
+    device, options = arms.device, arms.options
+    link, session = device.link, device.session
+    if options.excluded_gateways:
+        link.forget(options.excluded_gateways)
     if session.certain:
-        policy = BY_NAME[arms.options.policy]
+        if not device.calibrated:
+            device.calibrated = True
+            link.loosen(10.0)
+            device.power.follow("")
+        if _watch_power(arms, uplink, levels):
+            return
+    elif device.calibrated:
+        return  # one of two settings is in use, and a command is about to settle which
+    setting, lost = session.setting, 0 if session.unproven_mask else outcome.lost
+    if setting != before or not link.frames % COLLISION_FRAMES:
+        _expect_collisions(arms, setting)
+    if lost and link.paths:
+        link.lose(lost, arms.need_db(during_gap.dr, during_gap.power), during_gap.nb_trans, levels)
+    link.hear(levels, arms.need_db(setting.dr, setting.power), setting.nb_trans)
+    if session.certain:
+        policy = BY_NAME[options.policy]
         if lost:
             policy.credit(arms, during_gap, 0, lost)
         policy.credit(arms, setting, 1, 0)
@@ -57,20 +70,38 @@ def learn(
         _survey(arms, uplink, levels)
 
 
-def _watch_power(arms: Arms, levels: Levels, before: Setting) -> bool:
+def _expect_collisions(arms: Arms, setting: Setting) -> None:
+    sf, backoff_db = arms.region.sfs[setting.dr], arms.backoff_db(setting.power)
+    for path in arms.device.link.paths:
+        path.collision = collision(
+            arms.network.collisions(path.gateway).suffered, sf, path.mean_db - backoff_db
+        )
+
+
+def _watch_power(arms: Arms, uplink: Uplink, levels: Levels) -> bool:
     """True when the device turns out not to emit what `levels` assumed."""
-    device, watch, session = arms.device, arms.device.power, arms.device.session
-    backoff_db, ceiling_dbm = arms.backoff_db(session.setting.power), arms.ceiling_dbm
-    if not backoff_db:
-        watch.trial, watch.evidence = 0, 0.0
+    device, radio = arms.device, arms.transmitter
+    watch, link, power = device.power, device.link, device.session.setting.power
+    cell = link.paths[0].gateway if link.paths else next(iter(levels), "")
+    if cell != watch.gateway:
+        watch.follow(cell)
+    level = levels.get(cell)
+    if level is None or not level[1]:
         return False
-    if before.power != session.setting.power and not arms.backoff_db(before.power) and not watch.truce:
-        watch.start_trial(device.link)
-    if watch.trial:
-        watch.judge_step(device.link, levels, backoff_db, ceiling_dbm)
-        return arms.ceiling_dbm != ceiling_dbm
-    if backoff_db >= VISIBLE_BACKOFF_DB and watch.sees_reset(device.link, levels, backoff_db):
-        session.setting = session.setting._replace(power=0)
+    backoff_db, ceiling_dbm = radio.backoffs_db[power], watch.ceiling_dbm
+    for reception in uplink.receptions:
+        if reception.gateway == cell:
+            watch.weigh(reception, radio.asked_db[power], radio.rated_dbm)
+            break
+    if watch.ceiling_dbm != ceiling_dbm:
+        arms.transmitter = transmitter(arms.region, arms.options.radio, watch.ceiling_dbm)
+        link.shift(arms.backoff_db(power) - backoff_db)
+        link.loosen(2.0)
+        return True
+    if backoff_db < VISIBLE_BACKOFF_DB or watch.trial or not link.paths:
+        watch.evidence = 0.0
+    elif watch.sees_reset(link, levels, backoff_db):
+        device.session.setting = device.session.setting._replace(power=0)
         return True
     return False
 

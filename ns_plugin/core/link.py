@@ -1,57 +1,78 @@
-"""A belief about one device's link to each gateway that hears it.
+"""A belief about one device's link to each gateway that hears it. docs/method.md has the derivation.
 
 A frame's *level* is the SNR that it would have had at full power. Levels scatter around a mean per
-gateway. A heard frame is a reading of that; a missed one is a censored reading, or a stray loss
-that has nothing to do with signal. Each updates a Gaussian belief by matching moments.
+gateway. A heard frame is a reading of that; a missed one is a censored reading, a collision, or a
+stray loss that neither explains. Each updates a Gaussian belief by matching moments.
 """
 
-import math
 from collections.abc import Mapping
+from math import erfc, exp, sqrt
 
 from msgspec import Struct
 
 MAX_PATHS = 4
-PRIOR_SPREAD_DB2 = 9.0
-PRIOR_SPREAD_FRAMES = 5.0
+#: The variance of levels that is assumed at first, and the frames that this guess is worth.
+PRIOR_SPREAD_DB2, PRIOR_SPREAD_FRAMES = 9.0, 5.0
 MIN_SPREAD_DB2 = 1.0
+#: A reading's squared error counts as at most this many variances.
+MAX_SURPRISE = 12.0
 #: Frames over which the spread and the stray losses are remembered.
-MEMORY_FRAMES = 200.0
-#: How far the mean may wander per frame.
-WANDER_DB2 = 0.002
-PRIOR_STRAY, PRIOR_HEARD = 0.3, 15.0
-#: Accumulated surprise, in standard deviations, at which the link is taken to have changed.
-CHANGE_THRESHOLD = 5.0
-MAX_MISSES = 24
+MEMORY_FRAMES = 300.0
+PRIOR_STRAY, PRIOR_HEARD = 0.3, 40.0
+#: How far the mean wanders per frame: on a steady link, and at most.
+STEADY_WANDER_DB2, MAX_WANDER_DB2 = 0.001, 1.0
+#: The share of the excess wander that is forgotten per frame.
+CALMING = 0.01
+#: Errors beyond the slack add up, in standard deviations; at the threshold the link has changed.
+CHANGE_SLACK, CHANGE_THRESHOLD = 0.75, 6.0
+#: Losses less likely than these call for a decision, and cast doubt on the whole belief.
+ODD_RUN, IMPOSSIBLE_RUN = 0.02, 0.001
+#: The most transmissions that one gap counts for, and that a blackout does.
+MAX_MISSES, BLACKOUT_MISSES = 24, 3
 #: Gateways fade together in part, so each after the best counts for less.
 SECOND_GATEWAY_WEIGHT = 0.8
+#: Where a gateway cannot measure: the doubt at first, and what each frame adds so that we probe.
+UNMEASURED_DOUBT_DB2, UNMEASURED_WANDER_DB2 = 36.0, 0.01
+ROOT_HALF = sqrt(0.5)
 
 #: Gateway -> level in dB, and whether that was measured rather than guessed.
 Levels = Mapping[str, tuple[float, bool]]
 
 
 def normal_cdf(z: float) -> float:
-    return 0.5 * math.erfc(-z * 0.7071067811865476)
+    return 0.5 * erfc(-z * ROOT_HALF)
 
 
 def copies_missed(miss: float, nb_trans: int) -> float:
     """How many copies of a delivered frame were lost before the first that arrived, on average."""
-    weights = [miss**copy for copy in range(nb_trans)]
-    return sum(copy * weight for copy, weight in enumerate(weights)) / sum(weights)
+    weight, total, missed = 1.0, 1.0, 0.0
+    for copy in range(1, nb_trans):
+        weight *= miss
+        total += weight
+        missed += copy * weight
+    return missed / total
 
 
-class Path(Struct, array_like=True):
+class Path(Struct, array_like=True, gc=False):
     """The link to one gateway."""
 
     gateway: str
     mean_db: float
     #: Variance of our belief about the mean.
     doubt_db2: float
+    #: Recent transmissions that were heard, and that were lost for no reason that we model.
     heard: float = 0.0
     stray: float = 0.0
+    #: The chance of a collision there at the device's present setting.
+    collision: float = 0.0
+    #: False while the gateway reports no usable level.
+    measured: bool = True
 
     @property
     def stray_rate(self) -> float:
-        return (self.stray + PRIOR_STRAY) / (self.stray + self.heard + PRIOR_STRAY + PRIOR_HEARD)
+        """Most links have next to no stray loss, but the first few show that this one may have much."""
+        stray = self.stray
+        return (stray + PRIOR_STRAY) / (stray + self.heard + PRIOR_STRAY + PRIOR_HEARD / (1 + stray))
 
 
 class Link(Struct, array_like=True):
@@ -59,6 +80,7 @@ class Link(Struct, array_like=True):
     paths: list[Path] = []
     spread_db2: float = PRIOR_SPREAD_DB2
     spread_frames: float = PRIOR_SPREAD_FRAMES
+    wander_db2: float = STEADY_WANDER_DB2
     frames: int = 0
     rise: float = 0.0
     fall: float = 0.0
@@ -69,45 +91,46 @@ class Link(Struct, array_like=True):
         """The chance that one transmission is strong enough for the best-placed gateway."""
         return max((self._clears(path, need_db) for path in self.paths), default=0.0)
 
-    def delivery(self, need_db: float) -> float:
-        """The chance that one transmission, which needs level `need_db`, is heard anywhere."""
-        miss, weight = 1.0, 1.0
-        for path in self.paths:
-            miss *= 1 - weight * (1 - path.stray_rate) * self._clears(path, need_db)
-            weight = SECOND_GATEWAY_WEIGHT
-        return 1 - miss
-
-    def _clears(self, path: Path, need_db: float) -> float:
-        return normal_cdf((path.mean_db - need_db) / math.sqrt(path.doubt_db2 + self.spread_db2))
-
     def hear(self, levels: Levels, need_db: float, nb_trans: int) -> None:
-        """Learn from a delivered frame."""
-        if nb_trans > 1 and self.paths:
-            self._miss_everywhere(need_db, copies_missed(1 - self.delivery(need_db), nb_trans))
+        """Learn from a delivered frame, which needed level `need_db`."""
+        paths = self.paths
+        if nb_trans > 1 and paths:
+            self._miss_everywhere(need_db, copies_missed(self._miss_chance(need_db), nb_trans))
+        wander = self.wander_db2 = self.wander_db2 + CALMING * (STEADY_WANDER_DB2 - self.wander_db2)
         known = 0
-        for path in self.paths:
-            path.doubt_db2 += WANDER_DB2
+        for path in paths:
+            path.doubt_db2 += wander
             level = levels.get(path.gateway)
             if level is None:
                 self._miss(path, need_db, 1.0)
                 continue
             known += 1
-            if level[1]:
-                self._read(path, level[0])
+            path.heard += 1 - path.heard / MEMORY_FRAMES
+            path.stray -= path.stray / MEMORY_FRAMES
+            level_db, path.measured = level
+            if path.measured:
+                self._read(path, level_db)
             else:
                 self._hit(path, need_db)
         if known < len(levels):
             self._add_paths(levels)
-        if len(self.paths) > 1:
-            self.paths.sort(key=_worth, reverse=True)
-            del self.paths[MAX_PATHS:]
+        if len(paths) > 1 and (known < len(levels) or self.news or not self.frames & 7):
+            paths.sort(key=_worth, reverse=True)
+            del paths[MAX_PATHS:]
         self.frames += 1
 
-    def lose(self, frames: int, need_db: float, nb_trans: int) -> None:
-        """Learn from frames that no gateway heard."""
-        for _ in range(min(frames * nb_trans, MAX_MISSES)):
+    def lose(self, frames: int, need_db: float, nb_trans: int, after: Levels) -> None:
+        """Learn from frames that no gateway heard. `after` are the levels of the frame that followed."""
+        misses = min(frames * nb_trans, MAX_MISSES)
+        chance = self._miss_chance(need_db) ** misses
+        self.news |= chance < ODD_RUN
+        if frames > 1 and chance < IMPOSSIBLE_RUN:
+            if not self._is_back(after, need_db):
+                self.loosen(5.0)
+            elif len(self.paths) == 1:  # No setting outlasts a blackout, unless it reaches another gateway.
+                misses = min(misses, BLACKOUT_MISSES)
+        for _ in range(misses):
             self._miss_everywhere(need_db, 1.0)
-        self.news = True
 
     def loosen(self, by_db: float) -> None:
         """Admit that the means may be off by about `by_db`."""
@@ -125,31 +148,53 @@ class Link(Struct, array_like=True):
     def forget(self, gateways: frozenset[str]) -> None:
         self.paths = [path for path in self.paths if path.gateway not in gateways]
 
+    def _clears(self, path: Path, need_db: float) -> float:
+        return 0.5 * erfc((need_db - path.mean_db) / sqrt(2 * (path.doubt_db2 + self.spread_db2)))
+
+    def _miss_chance(self, need_db: float) -> float:
+        """The chance that no gateway hears one transmission at the present setting."""
+        miss, weight = 1.0, 1.0
+        for path in self.paths:
+            miss *= 1 - weight * (1 - path.stray_rate) * (1 - path.collision) * self._clears(path, need_db)
+            weight = SECOND_GATEWAY_WEIGHT
+        return miss
+
+    def _is_back(self, levels: Levels, need_db: float) -> bool:
+        """Whether a level is as strong as ever and well clear of the need: the gap was a blackout."""
+        spread_db = sqrt(self.spread_db2)
+        for path in self.paths:
+            level_db, measured = levels.get(path.gateway, (0.0, False))
+            if measured and level_db > max(path.mean_db - 1.5 * spread_db, need_db + 1.5 * spread_db):
+                return True
+        return False
+
     def _add_paths(self, levels: Levels) -> None:
         known = {path.gateway for path in self.paths}
         # A gateway that turns up late has missed frames so far, and must earn its trust.
         missed = float(min(self.frames, 20))
-        for gateway, (level, measured) in levels.items():
+        for gateway, (level_db, measured) in levels.items():
             if gateway not in known:
-                self.paths.append(Path(gateway, level, self.spread_db2 if measured else 36.0, 1.0, missed))
+                doubt = self.spread_db2 if measured else UNMEASURED_DOUBT_DB2
+                self.paths.append(Path(gateway, level_db, doubt, 1.0, missed, 0.0, measured))
 
-    def _read(self, path: Path, level: float) -> None:
-        error = level - path.mean_db
+    def _read(self, path: Path, level_db: float) -> None:
+        error = level_db - path.mean_db
         if path is self.paths[0]:
-            self._watch_for_change(error / math.sqrt(path.doubt_db2 + self.spread_db2))
+            self._watch_for_change(error / sqrt(path.doubt_db2 + self.spread_db2))
         total = path.doubt_db2 + self.spread_db2
         gain = path.doubt_db2 / total
         path.mean_db += gain * error
         path.doubt_db2 *= 1 - gain
-        self._learn_spread(min(error * error / total, 12.0) - 1, total, 1.0)
-        self._count(path, 1.0, 0.0)
+        surprise = error * error / total
+        self._learn_spread((surprise if surprise < MAX_SURPRISE else MAX_SURPRISE) - 1, total, 1.0)
 
     def _watch_for_change(self, z: float) -> None:
-        z = max(-3.0, min(3.0, z))
-        self.rise = max(0.0, self.rise + z - 0.75)
-        self.fall = max(0.0, self.fall - z - 0.75)
-        if self.rise > CHANGE_THRESHOLD or self.fall > CHANGE_THRESHOLD:
-            self.loosen(2 * math.sqrt(self.spread_db2))
+        z = 3.0 if z > 3 else -3.0 if z < -3 else z
+        rise, fall = self.rise + z - CHANGE_SLACK, self.fall - z - CHANGE_SLACK
+        self.rise, self.fall = rise if rise > 0 else 0.0, fall if fall > 0 else 0.0
+        if rise > CHANGE_THRESHOLD or fall > CHANGE_THRESHOLD:
+            self.loosen(2 * sqrt(self.spread_db2))
+            self.wander_db2 = min(4 * self.wander_db2 + 0.02, MAX_WANDER_DB2)
 
     def _miss_everywhere(self, need_db: float, weight: float) -> None:
         for path in self.paths:
@@ -157,44 +202,42 @@ class Link(Struct, array_like=True):
 
     def _miss(self, path: Path, need_db: float, weight: float) -> None:
         total = path.doubt_db2 + self.spread_db2
-        z = (need_db - path.mean_db) / math.sqrt(total)
-        weak, stray = normal_cdf(z), path.stray_rate
-        likelihood = weak + stray * (1 - weak)
-        self._bound(path, z, (1 - stray) * _density(z) / likelihood, total, weight)
-        self._count(path, 0.0, weight * (1 - weak / likelihood))
+        z = (need_db - path.mean_db) / sqrt(total)
+        weak, stray, clear = 0.5 * erfc(-z * ROOT_HALF), path.stray_rate, 1 - path.collision
+        survives = (1 - stray) * clear
+        likelihood = 1 - survives * (1 - weak)
+        self._bound(path, z, survives * _density(z) / likelihood, total, weight)
+        if path.measured:  # With no levels to say otherwise, every loss is put down to signal.
+            strays = weight * (1 - weak) * clear * stray / likelihood
+            path.heard -= path.heard * strays / MEMORY_FRAMES
+            path.stray += strays * (1 - path.stray / MEMORY_FRAMES)
 
     def _hit(self, path: Path, need_db: float) -> None:
         """Heard, by a gateway that cannot say how well. Only losses can place such a link."""
         total = path.doubt_db2 + self.spread_db2
-        z = min((need_db - path.mean_db) / math.sqrt(total), 5.0)
+        z = min((need_db - path.mean_db) / sqrt(total), 5.0)
         self._bound(path, z, -_density(z) / normal_cdf(-z), total, 1.0)
-        path.doubt_db2 += 0.05
-        path.stray *= 0.9
-        self._count(path, 1.0, 0.0)
+        path.doubt_db2 += UNMEASURED_WANDER_DB2
 
     def _bound(self, path: Path, z: float, pull: float, total: float, weight: float) -> None:
         """Apply a one-sided reading; `pull` is the slope of its log-likelihood in `z`."""
-        doubt = path.doubt_db2
-        path.mean_db -= weight * doubt * pull / math.sqrt(total)
-        path.doubt_db2 *= max(0.1, 1 - weight * doubt / total * pull * (pull + z))
-        if path is self.paths[0]:
+        share = weight * path.doubt_db2 / total
+        path.mean_db -= share * pull * sqrt(total)
+        kept = 1 - share * pull * (pull + z)
+        path.doubt_db2 *= kept if kept > 0.1 else 0.1
+        if path is self.paths[0] and path.measured:
             self._learn_spread(-z * pull, total, weight)
 
     def _learn_spread(self, excess: float, total: float, weight: float) -> None:
-        self.spread_frames = min(self.spread_frames + weight, MEMORY_FRAMES)
-        spread = self.spread_db2
-        spread += weight * spread * spread / total * excess / self.spread_frames
-        self.spread_db2 = max(MIN_SPREAD_DB2, spread)
-
-    @staticmethod
-    def _count(path: Path, heard: float, stray: float) -> None:
-        keep = 1 - (heard + stray) / MEMORY_FRAMES
-        path.heard = path.heard * keep + heard
-        path.stray = path.stray * keep + stray
+        frames, spread = self.spread_frames, self.spread_db2
+        if frames < MEMORY_FRAMES:
+            frames = self.spread_frames = frames + weight
+        spread += weight * spread * spread / total * excess / frames
+        self.spread_db2 = spread if spread > MIN_SPREAD_DB2 else MIN_SPREAD_DB2
 
 
 def _density(z: float) -> float:
-    return 0.3989422804014327 * math.exp(-0.5 * z * z)
+    return 0.3989422804014327 * exp(-0.5 * z * z)
 
 
 def _worth(path: Path) -> float:

@@ -103,7 +103,7 @@ def _uplink(
     sdk = device.sdk
     if sdk is not None:
         serving.track_setting(device, sdk, uplink)
-    levels = learning.measure(arms, uplink)
+    levels = learning.measure(arms, uplink, gap)
     _count_frames(device, uplink, gap, blind, network, outcome)
     if region.fixed_plan:
         _watch_channel_mask(device.session, before, gap)

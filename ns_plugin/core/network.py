@@ -1,17 +1,15 @@
-"""What is known about each gateway: its noise, its load, its outages and our share of its airtime."""
-
-import math
+"""What is known about each gateway: its noise, its traffic, its outages and our share of its airtime."""
 
 from msgspec import Struct, field
 
-from ns_plugin.core.events import Reception
+from ns_plugin.core.events import Reception, Uplink
+from ns_plugin.core.traffic import NO_COLLISIONS, Collisions, Traffic
 
 #: Reported SNR stops following the signal from about here up.
 SATURATED_SNR_DB = 8.0
 #: Assumed until measured. Higher than most sites', so that RSSI does not flatter a link.
 ASSUMED_NOISE_DBM = -110.0
 STUCK_AFTER_FRAMES = 8
-LOAD_WINDOW_S = 1800.0
 BUDGET_WINDOW_S = 3600.0
 #: A silence is an outage when it is this many times the longest usual one.
 OUTAGE_FACTOR = 3.0
@@ -32,37 +30,37 @@ class Gateway(Struct, array_like=True):
     zero_snr_run: int = 0
     #: Frequency -> devices that CAASI has placed there. The keys are the channels in use.
     channels: dict[int, int] = {}
-    #: Spreading factor -> frames per second per channel, and the counts that will replace it.
-    rates: dict[int, float] = {}
-    counts: dict[int, int] = {}
-    counted_since: float = 0.0
+    traffic: Traffic = field(default_factory=Traffic)
     #: Seconds of our downlink airtime not yet paid off, as of `debt_time`.
     debt_s: float = 0.0
     debt_time: float = 0.0
 
-    def hear(self, time: float, reception: Reception, frequency_hz: int, sf: int, scale: int) -> None:
-        if self.frames:
+    def hear(self, uplink: Uplink, reception: Reception, sf: int, copies: int) -> tuple[float, bool]:
+        """Take a frame that stands for `copies` transmissions.
+
+        Returns the best guess at its true SNR, and whether that is a measurement.
+        """
+        time, channels, snr = uplink.time, self.channels, reception.snr
+        if not self.frames:
+            self.time = self.traffic.since = time
+        elif time > self.time:
             self._watch_silence(time)
-        else:
-            self.counted_since = time
-        self.time = max(self.time, time)
+            self.time = time
         self.frames += 1
-        snr = reception.snr
-        self.zero_snr_run = self.zero_snr_run + 1 if snr == 0 else 0
+        if uplink.frequency_hz not in channels and len(channels) < MAX_CHANNELS:
+            channels[uplink.frequency_hz] = 0
+        self.zero_snr_run = 0 if snr else self.zero_snr_run + 1
         if 0 < snr < SATURATED_SNR_DB:
             noise = reception.rssi - snr
             self.noise_dbm = noise if self.noise_dbm is None else 0.95 * self.noise_dbm + 0.05 * noise
-        if frequency_hz not in self.channels and len(self.channels) < MAX_CHANNELS:
-            self.channels[frequency_hz] = 0
-        self.counts[sf] = self.counts.get(sf, 0) + scale
-        if (elapsed := time - self.counted_since) >= LOAD_WINDOW_S:
-            self.rates = {sf: count / elapsed / len(self.channels) for sf, count in self.counts.items()}
-            self.counts, self.counted_since = {}, time
+        reading = (snr, True) if snr and snr < SATURATED_SNR_DB else self._from_rssi(reception)
+        self.traffic.count(time, sf, reading[0], copies, uplink.payload_size, len(channels))
+        return reading
 
     def _watch_silence(self, time: float) -> None:
         silence, usual = time - self.time, self.usual_silence_s
         if silence <= usual:
-            self.usual_silence_s = usual * (1 - max(silence, 0) / (2 * _DAY_S + 4 * usual))
+            self.usual_silence_s = usual * (1 - silence / (2 * _DAY_S + 4 * usual))
         elif self.frames < OUTAGE_MIN_FRAMES:
             self.usual_silence_s = silence
         else:
@@ -72,11 +70,9 @@ class Gateway(Struct, array_like=True):
             # One outage barely moves the habit; a fleet that reports in bursts soon sets it.
             self.usual_silence_s = min(silence, 2 * usual + 1)
 
-    def snr_db(self, reception: Reception) -> tuple[float, bool]:
-        """The best guess at a frame's true SNR, and whether it is a measurement."""
+    def _from_rssi(self, reception: Reception) -> tuple[float, bool]:
+        """For an SNR that may be saturated, or stuck at zero."""
         snr = reception.snr
-        if snr != 0 and snr < SATURATED_SNR_DB:
-            return snr, True
         above_noise = reception.rssi - (ASSUMED_NOISE_DBM if self.noise_dbm is None else self.noise_dbm)
         if snr != 0:
             return max(snr, above_noise), True
@@ -88,17 +84,15 @@ class Gateway(Struct, array_like=True):
     def outage_s(self, start: float, end: float) -> float:
         return sum(max(0.0, min(end, stop) - max(start, begin)) for begin, stop in self.outages)
 
-    def collision(self, sf: int, airtime_s: float) -> float:
-        """The chance that a frame overlaps another on its channel and spreading factor."""
-        return -math.expm1(-2 * airtime_s * self.rates.get(sf, 0.0))
+    def affords(self, time: float, airtime_s: float, duty: float) -> bool:
+        """Whether a downlink fits a budget of `duty` of the gateway's time."""
+        return self._debt_s(time, duty) + airtime_s <= duty * BUDGET_WINDOW_S
 
-    def spend(self, time: float, airtime_s: float, duty: float) -> bool:
-        """Take a downlink's airtime from a budget of `duty` of the gateway's time, if it fits."""
-        debt = max(0.0, self.debt_s - duty * max(0.0, time - self.debt_time))
-        if debt + airtime_s > duty * BUDGET_WINDOW_S:
-            return False
-        self.debt_s, self.debt_time = debt + airtime_s, max(time, self.debt_time)
-        return True
+    def spend(self, time: float, airtime_s: float, duty: float) -> None:
+        self.debt_s, self.debt_time = self._debt_s(time, duty) + airtime_s, max(time, self.debt_time)
+
+    def _debt_s(self, time: float, duty: float) -> float:
+        return max(0.0, self.debt_s - duty * max(0.0, time - self.debt_time))
 
 
 class Network(Struct):
@@ -111,6 +105,10 @@ class Network(Struct):
     scale: int = 1
     #: Gateways changed since the store last emptied this set.
     touched: set[str] = field(default_factory=set)
+
+    def collisions(self, gateway_id: str) -> Collisions:
+        gateway = self.gateways.get(gateway_id)
+        return NO_COLLISIONS if gateway is None else gateway.traffic.collisions
 
     def gateway(self, gateway_id: str) -> Gateway:
         """The gateway's state, for changing."""

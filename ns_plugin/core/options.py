@@ -30,7 +30,7 @@ class Options(Struct, frozen=True, kw_only=True):
 
     mode: Mode = Mode.CENTRALIZED
     policy: str = "bayes"
-    target_pdr: float = 0.98
+    target_pdr: float = 0.97
     min_dr: int = 0
     max_dr: int = 15
     max_nb_trans: int = 3

@@ -1,81 +1,111 @@
 """What a device really emits, which no frame says: its radio's ceiling, and resets to full power."""
 
-import math
+from itertools import pairwise
+from math import log, log10
 
 from msgspec import Struct
 
+from ns_plugin.core.events import Reception
 from ns_plugin.core.link import Levels, Link
 
-TRIAL_FRAMES = 24
-#: Log-likelihood ratio at which a jump in level is taken for a return to full power.
+#: A trial compares readings from before and after a change of power.
+READINGS_BEFORE, READINGS_AFTER, MAX_READINGS = 8, 16, 32
+#: How far under its rating a radio may top out.
+DEFICITS_DB = (2, 4, 6, 8, 10)
+#: The log-likelihood ratio at which a deficit is believed, and the most that is ever held for or against.
+CEILING_EVIDENCE, MAX_CEILING_EVIDENCE = 5, 20
+#: The same, at which a jump in level is taken for a return to full power.
 RESET_EVIDENCE = 10.0
 #: A second jump within this many frames means that the link itself got better.
 RESET_TRUCE_FRAMES = 128
+#: A reading is one byte: half dB above this.
+_LEAST_DBM = -150
 
 
 class PowerWatch(Struct, array_like=True):
-    """Compares levels with what they were before a step in power, or before they began to rise."""
-
     #: The most that the radio was found to emit; None trusts its profile.
     ceiling_dbm: float | None = None
+    #: The gateway whose readings are compared.
     gateway: str = ""
+    #: Two bytes a frame: the dB under its rating that was asked for, and the strength that arrived.
+    readings: bytes = b""
+    #: Readings still to come in the trial of a change.
+    trial: int = 0
+    #: The evidence for each of `DEFICITS_DB`, against none.
+    deficits: tuple[int, ...] = (0,) * len(DEFICITS_DB)
+    #: The belief from before levels began to rise, and the evidence that a reset raised them.
     before_db: float = 0.0
     before_doubt_db2: float = 0.0
-    #: Readings still to come in the trial of a step, and the sum of their excess so far.
-    trial: int = 0
-    excess_db: float = 0.0
     evidence: float = 0.0
     truce: int = 0
 
-    def start_trial(self, link: Link) -> None:
-        """Power has just been lowered from what we take to be the ceiling."""
-        if link.paths:
-            self._mark(link)
-            self.trial, self.excess_db, self.evidence = TRIAL_FRAMES, 0.0, 0.0
+    def follow(self, gateway: str) -> None:
+        """Start afresh: readings at another gateway, or at an unknown power, cannot be compared."""
+        self.gateway, self.readings, self.trial, self.evidence = gateway, b"", 0, 0.0
 
-    def judge_step(self, link: Link, levels: Levels, backoff_db: float, ceiling_dbm: float) -> None:
-        """Lower the ceiling by as much of the step as did not show."""
-        excess = self._excess(levels)
-        if excess is None:
+    def weigh(self, reception: Reception, asked_db: int, rated_dbm: float) -> None:
+        """Take a frame sent `asked_db` under the radio's rating. May move `ceiling_dbm`."""
+        # Unlike the SNR, this neither saturates nor moves with the noise.
+        half_db = 2 * (reception.rssi - 10 * log10(1 + 10 ** (-max(reception.snr, -30) / 10)) - _LEAST_DBM)
+        if not 0 <= half_db <= 255:
             return
-        self.trial -= 1
-        self.excess_db += excess
-        readings = TRIAL_FRAMES - self.trial
-        mean = self.excess_db / readings
-        error = math.sqrt(self.before_doubt_db2 + link.spread_db2 / readings)
-        if readings >= 4 and mean > max(3 * error, 1.5):
-            self.ceiling_dbm = ceiling_dbm - min(2 * round(mean / 2), backoff_db)
-            self.trial = 0
-            self._restore(link)
+        readings = self.readings
+        if readings and readings[-2] != asked_db:
+            self.trial = READINGS_AFTER
+        readings += bytes((asked_db, round(half_db)))
+        if self.trial > 1 and len(readings) < 2 * MAX_READINGS:
+            self.trial, self.readings = self.trial - 1, readings
+            return
+        if self.trial:
+            self._judge(readings, rated_dbm)
+        self.trial, self.readings = 0, readings[-2 * READINGS_BEFORE :]
+
+    def _judge(self, readings: bytes, rated_dbm: float) -> None:
+        """Add what the trial says for each deficit: by how much better it fits than none."""
+        asked, arrived = readings[::2], readings[1::2]
+        if min(asked) >= DEFICITS_DB[-1]:
+            return
+        fits = [_misfit(asked, arrived, deficit) for deficit in (0, *DEFICITS_DB)]
+        # Errors that follow one another are a drifting link, and count as fewer readings.
+        likeness = max(0.0, min(fits)[1])
+        weight = (len(asked) - 2) / 2 * (1 - likeness) / (1 + likeness)
+        most = MAX_CEILING_EVIDENCE
+        self.deficits = tuple(
+            max(-most, min(most, held + round(weight * log(fits[0][0] / misfit))))
+            for held, (misfit, _) in zip(self.deficits, fits[1:], strict=True)
+        )
+        best = max(self.deficits)
+        deficit = DEFICITS_DB[self.deficits.index(best)]
+        self.ceiling_dbm = rated_dbm - deficit if best >= CEILING_EVIDENCE else None
 
     def sees_reset(self, link: Link, levels: Levels, backoff_db: float) -> bool:
         """Whether levels have jumped by just what going back to full power would add."""
         if self.truce:
             self.truce -= 1
             return False
+        best = link.paths[0]
         if self.evidence == 0:
-            self._mark(link)
-        excess = self._excess(levels)
-        if excess is None:
-            return False
+            self.before_db, self.before_doubt_db2 = best.mean_db, best.doubt_db2 + 8 * link.wander_db2
+        excess = levels[best.gateway][0] - self.before_db
         ratio = backoff_db * (excess - backoff_db / 2) / (self.before_doubt_db2 + link.spread_db2)
-        self.evidence = max(0.0, self.evidence + min(ratio, RESET_EVIDENCE / 3))
+        if ratio <= -self.evidence:
+            self.evidence = 0.0
+            return False
+        self.evidence += min(ratio, RESET_EVIDENCE / 3)
         if self.evidence < RESET_EVIDENCE:
             return False
-        self.evidence, self.truce = 0.0, RESET_TRUCE_FRAMES
-        self._restore(link)
+        self.follow(self.gateway)
+        self.truce = RESET_TRUCE_FRAMES
+        # Undo what the link learnt from levels that were worked out from the wrong power.
+        link.shift(self.before_db - best.mean_db)
         return True
 
-    def _mark(self, link: Link) -> None:
-        best = link.paths[0]
-        self.gateway, self.before_db, self.before_doubt_db2 = best.gateway, best.mean_db, best.doubt_db2
 
-    def _excess(self, levels: Levels) -> float | None:
-        level = levels.get(self.gateway)
-        return level[0] - self.before_db if level and level[1] else None
-
-    def _restore(self, link: Link) -> None:
-        """Undo what the link learnt from levels that were worked out from the wrong power."""
-        for path in link.paths:
-            if path.gateway == self.gateway:
-                link.shift(self.before_db - path.mean_db)
+def _misfit(asked: bytes, arrived: bytes, deficit_db: int) -> tuple[float, float]:
+    """The squared error if the radio tops out `deficit_db` low, and the correlation of successive errors."""
+    full = [half_db / 2 + max(under, deficit_db) for under, half_db in zip(asked, arrived, strict=True)]
+    mean = sum(full) / len(full)
+    errors = [level - mean for level in full]
+    # Gateways round RSSI, so no fit is closer than this.
+    squares = sum([error * error for error in errors]) + 0.1 * len(errors)
+    return squares, sum([a * b for a, b in pairwise(errors)]) / squares

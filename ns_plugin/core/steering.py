@@ -4,6 +4,7 @@ from ns_plugin.core import commands
 from ns_plugin.core.arms import Arms
 from ns_plugin.core.directive import Directive
 from ns_plugin.core.events import Setting, Uplink
+from ns_plugin.core.network import Gateway
 from ns_plugin.core.options import Mode
 from ns_plugin.core.outcome import Outcome
 from ns_plugin.core.policies import BY_NAME
@@ -14,6 +15,7 @@ LEASE_S = 30 * 86_400
 COMMANDS_KEPT = 5
 #: A downlink that carries one LinkADRReq.
 REQUEST_BYTES = 17
+_STEERING, _OBSERVE = Status.STEERING, Mode.OBSERVE  # Python 3.11 is slow to look a member up.
 
 
 def steer(arms: Arms, uplink: Uplink, outcome: Outcome) -> None:
@@ -24,18 +26,16 @@ def steer(arms: Arms, uplink: Uplink, outcome: Outcome) -> None:
     if obstacle is not None:
         release(device, obstacle, outcome)
         return
-    settled = _decide(arms, uplink, outcome)
-    lease = session.directive
-    if lease is None and not settled:
+    due = device.link.news or uplink.f_cnt >= session.next_decision
+    settled = due and _decide(arms, uplink, outcome)
+    if session.directive is None and not settled:
         release(device, Status.WAITING, outcome)
         return
-    if (
-        lease is None
-        or outcome.fates[-1:] == (Fate.WANTED,)
-        or _runs_out(lease, uplink, arms.options.lease_frames)
-    ):
+    if settled and outcome.fates[-1:] == (Fate.WANTED,):
         _lease(arms, uplink, outcome)
-    device.status = _health(device)
+    else:
+        hold(arms, uplink, outcome)
+    device.status = _trouble(device) if session.failures > commands.FREE_RETRIES else _STEERING
 
 
 def hold(arms: Arms, uplink: Uplink, outcome: Outcome) -> None:
@@ -60,7 +60,7 @@ def _obstacle(arms: Arms, uplink: Uplink) -> Status | None:
         return Status.ADR_OFF
     if session.strikes >= commands.LOCK_OUT_STRIKES:
         return Status.LOCKED_OUT
-    if arms.options.mode is Mode.OBSERVE:
+    if arms.options.mode is _OBSERVE:
         return Status.OBSERVING
     if uplink.mac is None and not session.certain:
         return Status.NO_FRAME_LOG
@@ -68,10 +68,9 @@ def _obstacle(arms: Arms, uplink: Uplink) -> Status | None:
 
 
 def _decide(arms: Arms, uplink: Uplink, outcome: Outcome) -> bool:
-    """Ask the policy if it is time. True when the device is where it wants it, or was told to go."""
+    """Ask the policy. True when the device is where it wants it, or was told to go."""
     device, session = arms.device, arms.device.session
-    due = device.link.news or uplink.f_cnt >= session.next_decision
-    if not due or uplink.f_cnt < session.next_command or uplink.mac is None or device.command is not None:
+    if uplink.f_cnt < session.next_command or uplink.mac is None or device.command is not None:
         return False
     device.link.news = False
     wanted, wait = BY_NAME[arms.options.policy].choose(arms)
@@ -82,6 +81,13 @@ def _decide(arms: Arms, uplink: Uplink, outcome: Outcome) -> bool:
         return True
     setting = _sendable(arms, wanted)
     if setting is None:
+        return True
+    lease = session.directive
+    leased = lease is not None and uplink.f_cnt <= lease.until and uplink.time <= lease.expires
+    if not leased and setting.power not in device.abilities.accepted_powers and _affords(arms, uplink):
+        # Stock ADR answered this uplink. If its request is refused, ours would go out in reply to that
+        # refusal and could be the second. So only hold the device, and command at the next uplink.
+        session.next_decision = 0
         return True
     if not pay(arms, uplink):
         session.next_decision = uplink.f_cnt + min(wait, 4)
@@ -119,20 +125,30 @@ def _sendable(arms: Arms, wanted: Setting) -> Setting | None:
 
 
 def pay(arms: Arms, uplink: Uplink, size: int = REQUEST_BYTES) -> bool:
-    """Take one command from the device's budget and from its gateway's."""
-    device, options, network = arms.device, arms.options, arms.network
-    if device.debt + 1 > options.command_burst:
+    """Take one command from the device's budget and from its gateway's, if both have room."""
+    if not _affords(arms, uplink, size):
         return False
-    airtime = airtime_s(arms.region.sfs[uplink.dr], size, arms.region.rx1_bandwidth_hz, crc=False)
-    gateway = network.gateway(device.link.paths[0].gateway)
-    if not gateway.spend(uplink.time, airtime, options.gateway_duty / network.scale):
-        return False
-    device.debt += 1
+    gateway, airtime, duty = _bill(arms, uplink, size)
+    gateway.spend(uplink.time, airtime, duty)
+    arms.device.debt += 1
     return True
 
 
+def _affords(arms: Arms, uplink: Uplink, size: int = REQUEST_BYTES) -> bool:
+    gateway, airtime, duty = _bill(arms, uplink, size)
+    return arms.device.debt + 1 <= arms.options.command_burst and gateway.affords(uplink.time, airtime, duty)
+
+
+def _bill(arms: Arms, uplink: Uplink, size: int) -> tuple[Gateway, float, float]:
+    """The gateway that will send a downlink, its airtime, and our share of that gateway's time."""
+    region, network = arms.region, arms.network
+    airtime = airtime_s(region.sfs[uplink.dr], size, region.rx1_bandwidth_hz, crc=False)
+    gateway = network.gateway(arms.device.link.paths[0].gateway)
+    return gateway, airtime, arms.options.gateway_duty / network.scale
+
+
 def _runs_out(lease: Directive, uplink: Uplink, frames: int) -> bool:
-    spare = max(frames // 4, min(frames // 2, 16))
+    spare = frames // 4 if frames >= 64 else min(frames // 2, 16)
     return uplink.f_cnt > lease.until - spare or uplink.time > lease.expires - LEASE_S / 4
 
 
@@ -150,8 +166,7 @@ def _lease(arms: Arms, uplink: Uplink, outcome: Outcome) -> None:
     device.has_variable = True
 
 
-def _health(device: Device) -> Status:
-    if device.session.failures <= commands.FREE_RETRIES:
-        return Status.STEERING
+def _trouble(device: Device) -> Status:
+    """Why commands keep failing."""
     unanswered = any(command.fate is Fate.UNANSWERED for command in device.commands[-3:])
     return Status.NOT_ANSWERING if unanswered else Status.NOT_SENT

@@ -1,18 +1,28 @@
-"""The cheapest setting that the link estimate expects to reach the target delivery."""
+"""The setting with the least cost in energy, lost frames and harm to others. See docs/method.md."""
 
-import math
+from collections.abc import Iterator
+from math import inf
 
 from ns_plugin.core.arms import Arms
 from ns_plugin.core.commands import ACK_LIMIT
 from ns_plugin.core.events import Setting
+from ns_plugin.core.forecast import Forecast
 
-#: Each point of delivery short of the target weighs as much as this many percent more energy.
-SHORTFALL_WEIGHT = 12.0
-#: A frame that we destroy weighs as much as this many of our own transmissions.
-COLLISION_WEIGHT = 4.0
-#: The saving that pays for a downlink of our own, and for one that was about to be sent anyway.
-DEAR_CHANGE, CHEAP_CHANGE = 0.35, 0.05
-MAX_WAIT_FRAMES = 16
+#: Energy counts to this power. At 1 far devices are starved; at 0 they spend without limit.
+FAIRNESS = 0.6
+#: The cost of losing as many frames as the target allows. It buys delivery wherever that is cheap.
+LOSS_PRICE = 0.4
+#: The further cost of each frame short of the target, and of the square of the shortfall.
+SHORTFALL_PRICE, STARVATION_PRICE = 5.0, 20.0
+#: A transmission that we destroy weighs as this much of a lost frame: it may be repeated, or heard elsewhere.
+HARM_WEIGHT = 0.4
+#: The least gain, as a share of energy, that is worth a change; and what a downlink of its own adds.
+LEAST_GAIN, DOWNLINK_GAIN = 0.04, 0.2
+#: Energy is known and losses are only predicted, so a change must pay even if they are off by this share.
+DISTRUST = 0.15
+#: From this many frames without a downlink, a command only stands in for the answer to ADRACKReq.
+FREE_AFTER_FRAMES = ACK_LIMIT - 16
+MAX_WAIT_FRAMES = 28
 
 
 def credit(arms: Arms, setting: Setting, delivered: int, lost: int) -> None:
@@ -20,49 +30,92 @@ def credit(arms: Arms, setting: Setting, delivered: int, lost: int) -> None:
 
 
 def choose(arms: Arms) -> tuple[Setting | None, int]:
-    device, session = arms.device, arms.device.session
+    device, session, costs = arms.device, arms.device.session, Costs(arms)
+    current, quiet = session.setting, session.f_cnt - session.heard_downlink_f_cnt
     wait = min(MAX_WAIT_FRAMES, 1 + device.link.frames // 3)
-    best_cost, best = ranked(arms)[0]
-    if not session.certain:
-        return best, wait
-    # Any downlink puts off the one that ADRACKReq would draw, so a change gets cheaper with time.
-    quiet = session.f_cnt - session.downlink_f_cnt
-    price = CHEAP_CHANGE if quiet >= ACK_LIMIT - MAX_WAIT_FRAMES - 2 else DEAR_CHANGE
-    current = session.setting
-    stay = _cost(arms, arms.energy_mj(current) * _crowding(arms, current.dr), arms.delivery(current))
-    return (best if stay - best_cost > price or not arms.allows(current) else current), wait
+    if quiet < FREE_AFTER_FRAMES:
+        wait = min(wait, FREE_AFTER_FRAMES + 8 - quiet)
+    if not session.certain or not arms.allows(current):
+        return min(costs.search(inf))[1], wait
+    gain = LEAST_GAIN + DOWNLINK_GAIN * max(0.0, 1 - quiet / FREE_AFTER_FRAMES)
+    bar = costs.of(current) - gain * FAIRNESS * costs.energy(current)
+    cost, best = min(costs.search(bar), default=(bar, current))
+    if best != current and cost > bar - DISTRUST * abs(costs.loss(best) - costs.loss(current)):
+        best = current
+    return best, wait
 
 
 def ranked(arms: Arms) -> list[tuple[float, Setting]]:
-    """The settings worth considering with their costs, best first."""
-    link, found = arms.device.link, []
-    for dr in arms.drs:
-        crowding, last_need = _crowding(arms, dr), None
-        for power in arms.powers:
-            need_db = arms.need_db(dr, power)
-            if need_db == last_need:
-                continue
-            if not arms.within_reach(dr, power):
-                break
-            last_need, miss = need_db, 1 - link.delivery(need_db)
-            energy = arms.energy_mj(Setting(dr, power, 1)) * crowding
-            for copies in range(1, arms.options.max_nb_trans + 1):
-                delivery = 1 - miss**copies
-                found.append((_cost(arms, copies * energy, delivery), Setting(dr, power, copies)))
-                if delivery >= arms.options.target_pdr:
+    """Every setting that may be commanded, with its cost, best first."""
+    costs = Costs(arms)
+    settings = [
+        Setting(dr, power, copies)
+        for dr in arms.drs
+        for power in arms.distinct_powers
+        if arms.within_reach(dr, power)
+        for copies in range(1, arms.options.max_nb_trans + 1)
+    ]
+    return sorted((costs.of(setting), setting) for setting in settings)
+
+
+class Costs:
+    """One device's cost per frame at each setting, in a unit that suits near and far devices alike."""
+
+    def __init__(self, arms: Arms) -> None:
+        self._arms, self._forecast = arms, Forecast(arms.device.link, arms.network)
+        self._copy_mj = arms.transmitter.battery_mj(round(arms.device.payload_size))
+        self._unit_mj = self._copy_mj[-1][0]
+        self._allowed = 1 - arms.options.target_pdr
+        self._price = LOSS_PRICE / self._allowed
+
+    def energy(self, setting: Setting) -> float:
+        return self._energy(self._copy_mj[setting.dr][setting.power] * setting.nb_trans)
+
+    def loss(self, setting: Setting) -> float:
+        dr, power, nb_trans = setting
+        arms = self._arms
+        return self._loss(1 - self._forecast.delivery(arms.region.sfs[dr], arms.backoff_db(power), nb_trans))
+
+    def harm(self, setting: Setting) -> float:
+        dr, power, nb_trans = setting
+        destroyed = nb_trans * self._forecast.harm(self._arms.region.sfs[dr], self._arms.backoff_db(power))
+        return HARM_WEIGHT * self._price * destroyed
+
+    def of(self, setting: Setting) -> float:
+        return self.energy(setting) + self.loss(setting) + self.harm(setting)
+
+    def search(self, bar: float) -> Iterator[tuple[float, Setting]]:
+        """Ever better settings that cost less than `bar`. The last is the first of `ranked`."""
+        arms, forecast, powers = self._arms, self._forecast, self._arms.distinct_powers
+        repeats = [(copies, copies**FAIRNESS) for copies in range(1, arms.options.max_nb_trans + 1)]
+        for dr in reversed(arms.drs):
+            sf, copy_mj = arms.region.sfs[dr], self._copy_mj[dr]
+            least_energy = self._energy(copy_mj[powers[-1]])
+            if least_energy >= bar:
+                return
+            for power in powers:
+                if not arms.within_reach(dr, power):
                     break
-    return sorted(found)
+                backoff_db, energy, hopeless = arms.backoff_db(power), self._energy(copy_mj[power]), True
+                worse, better = forecast.misses(sf, backoff_db)
+                for copies, factor in repeats:
+                    if least_energy * factor >= bar:
+                        break
+                    loss = self._loss((worse**copies + better**copies) / 2)
+                    hopeless = hopeless and least_energy * factor + loss >= bar
+                    if (cost := energy * factor + loss) < bar:
+                        setting = Setting(dr, power, copies)
+                        if (cost := cost + self.harm(setting)) < bar:
+                            bar = cost
+                            yield cost, setting
+                if hopeless:  # Less power only loses more.
+                    break
 
+    def _energy(self, mj: float) -> float:
+        return float((mj / self._unit_mj) ** FAIRNESS) / FAIRNESS
 
-def _crowding(arms: Arms, dr: int) -> float:
-    gateway = arms.network.gateways.get(arms.device.link.paths[0].gateway)
-    return (
-        1 + COLLISION_WEIGHT * gateway.collision(arms.region.sfs[dr], arms.airtime_s(dr)) if gateway else 1.0
-    )
-
-
-def _cost(arms: Arms, energy_mj: float, delivery: float) -> float:
-    """Logarithmic in energy, so that a far device's frames are worth as much as a near one's."""
-    return math.log(energy_mj / max(delivery, 1e-6)) + SHORTFALL_WEIGHT * max(
-        0.0, arms.options.target_pdr - delivery
-    )
+    def _loss(self, loss: float) -> float:
+        short = loss - self._allowed
+        return self._price * loss + (
+            short * (SHORTFALL_PRICE + STARVATION_PRICE * short) if short > 0 else 0.0
+        )
