@@ -1,9 +1,12 @@
 """ChirpStack's gRPC API."""
 
+import asyncio
+import copy
 import re
 from collections.abc import AsyncIterator, Callable
 from pathlib import Path
-from typing import Any, Self
+from typing import Any, Literal, Self
+from weakref import WeakValueDictionary
 
 import grpc
 from chirpstack_api import api
@@ -21,6 +24,8 @@ _CHANNEL_OPTIONS = (
     ("grpc.max_reconnect_backoff_ms", 5_000),
     ("grpc.keepalive_time_ms", 300_000),
 )
+
+Kind = Literal["device", "profile", "application"]
 
 
 def parse_server(server: str) -> tuple[str, bool]:
@@ -59,6 +64,8 @@ class Client:
         self.applications = api.ApplicationServiceStub(self._channel)
         self.profiles = api.DeviceProfileServiceStub(self._channel)
         self.devices = api.DeviceServiceStub(self._channel)
+        # Our own two edits of one record, a tag and a variable say, must not overwrite each other.
+        self._editing: WeakValueDictionary[str, asyncio.Lock] = WeakValueDictionary()
 
     async def __aenter__(self) -> Self:
         return self
@@ -118,19 +125,39 @@ class Client:
         )
         return self.pages(self.devices.List, request)
 
-    async def edit_device(self, dev_eui: str, edit: Callable[[api.Device], None]) -> bool:
-        """Apply `edit` to the device as it is now. False when that changes nothing.
+    async def get(self, kind: Kind, key: str) -> Any:
+        if kind == "device":
+            return (await self.call(self.devices.Get, api.GetDeviceRequest(dev_eui=key))).device
+        if kind == "profile":
+            return (await self.call(self.profiles.Get, api.GetDeviceProfileRequest(id=key))).device_profile
+        return (await self.call(self.applications.Get, api.GetApplicationRequest(id=key))).application
+
+    async def edit(self, kind: Kind, key: str, edit: Callable[[Any], None]) -> tuple[Any, Any]:
+        """Apply `edit` to the record as it is now, and write it if it changed. Returns before and after.
 
         Update replaces the whole record with no version check, so we read at the last moment and
         send back the very message that we got, fields unknown to us included.
         """
-        device = (await self.call(self.devices.Get, api.GetDeviceRequest(dev_eui=dev_eui))).device
-        request = api.UpdateDeviceRequest(device=device)
-        edit(request.device)
-        if request.device == device:
-            return False
-        await self.call(self.devices.Update, request)
-        return True
+        async with self._editing.setdefault(key, asyncio.Lock()):
+            before = await self.get(kind, key)
+            after = copy.deepcopy(before)
+            edit(after)
+            if after != before:
+                await self._update(kind, after)
+        return before, after
+
+    async def _update(self, kind: Kind, record: Any) -> None:
+        if kind == "device":
+            await self.call(self.devices.Update, api.UpdateDeviceRequest(device=record))
+        elif kind == "profile":
+            await self.call(self.profiles.Update, api.UpdateDeviceProfileRequest(device_profile=record))
+        else:
+            await self.call(self.applications.Update, api.UpdateApplicationRequest(application=record))
+
+    async def edit_device(self, dev_eui: str, edit: Callable[[api.Device], None]) -> bool:
+        """False when `edit` changes nothing."""
+        before, after = await self.edit("device", dev_eui, edit)
+        return bool(before != after)
 
     async def check(self) -> dict[str, str]:
         """The ADR algorithms, after making sure of the address, the key and its reach."""

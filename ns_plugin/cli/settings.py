@@ -12,6 +12,8 @@ from ns_plugin.service.settings import SECRETS, Settings, load_settings
 
 _Command = Callable[..., None]
 CHIRPSTACK = ("server", "api_key", "tenant_id", "ca_cert", "tls_cert", "tls_key")
+SOURCE = ("source", "chirpstack_redis_url", "chirpstack_key_prefix")
+CONTROL = ("control", "control_token", "control_ca_cert")
 STORE = ("redis_url", "key_prefix", "data_dir", "shards")
 
 
@@ -33,7 +35,7 @@ def with_settings(*names: str) -> Callable[[_Command], _Command]:
         @functools.wraps(command)
         def wrapper(**arguments: Any) -> None:
             given = {flag.name: arguments.pop(flag.name) for flag in flags}
-            command(settings=load_settings(given.pop("config"), given), **arguments)
+            command(settings=load_settings(given.pop("config"), given, names or SECRETS), **arguments)
 
         own = [p for p in inspect.signature(command).parameters.values() if p.name != "settings"]
         wrapper.__signature__ = inspect.Signature([*own, *flags])  # type: ignore[attr-defined]

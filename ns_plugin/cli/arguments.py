@@ -1,0 +1,71 @@
+"""Arguments that the operating commands share, and their completion in the shell."""
+
+import os
+from collections.abc import Callable
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from ns_plugin.cli.settings import CONTROL
+from ns_plugin.core.options import Mode
+from ns_plugin.errors import InputError
+from ns_plugin.service.settings import Settings, load_settings
+
+if TYPE_CHECKING:
+    from ns_plugin.control.remote import Remote
+
+COMPLETION_S = 2.0
+
+
+def remote(settings: Settings) -> "Remote":
+    from ns_plugin.control.remote import Remote
+
+    return Remote(settings)
+
+
+def _known_devices(context: typer.Context, search: str = "") -> list[Any]:
+    """Completion keeps quiet about a service that is not there."""
+    from ns_plugin.control.v1 import control_pb2 as pb
+
+    config = context.params.get("config") or os.environ.get("CDLORA_CONFIG")
+    flags = {name: context.params.get(name) for name in (*CONTROL, "control_token_file")}
+    request = pb.ListDevicesRequest(filter=pb.DeviceFilter(search=search), page_size=500)
+    try:
+        service = remote(load_settings(Path(config) if config else None, flags, CONTROL))
+        return list(service.call("ListDevices", request, COMPLETION_S).devices)
+    except InputError:
+        return []
+
+
+def complete_eui(context: typer.Context, incomplete: str) -> list[str]:
+    return sorted(device.dev_eui for device in _known_devices(context, incomplete))
+
+
+def _complete_application(context: typer.Context) -> list[str]:
+    """A shell may run what it completes to, so a name that would need quoting is offered as its id."""
+    return sorted(
+        {
+            device.application
+            if device.application.replace("-", "").replace("_", "").isalnum()
+            else device.application_id
+            for device in _known_devices(context)
+        }
+    )
+
+
+def words(*choices: str) -> Callable[[], list[str]]:
+    return lambda: list(map(str, choices))
+
+
+complete_mode = words(*Mode)
+
+Json = Annotated[bool, typer.Option("--json", help="Print one JSON object.")]
+DryRun = Annotated[bool, typer.Option("--dry-run", help="Show what would change, and change nothing.")]
+Application = Annotated[
+    str | None,
+    typer.Option(
+        "--application", "-a", help="An application's name or id.", autocompletion=_complete_application
+    ),
+]
+Profile = Annotated[str | None, typer.Option("--profile", "-p", help="A device profile's name or id.")]

@@ -1,0 +1,102 @@
+"""Why a device has its setting."""
+
+import math
+
+from ns_plugin.control.devices import show_device, show_setting, timestamp
+from ns_plugin.control.v1 import control_pb2 as pb
+from ns_plugin.core.arms import Arms
+from ns_plugin.core.events import Setting
+from ns_plugin.core.network import Network
+from ns_plugin.core.options import Mode
+from ns_plugin.core.policies.bayes import ranked
+from ns_plugin.core.regions import REGIONS
+from ns_plugin.core.state import Status
+from ns_plugin.service.rules import Rules
+from ns_plugin.store.codec import Record
+
+ALTERNATIVES = 5
+
+_NOT_STEERED = {
+    Status.OBSERVING: "Steering begins with its next uplink.",
+    Status.WAITING: "Stock ADR keeps it until there is enough evidence, and a downlink to spare.",
+    Status.ADR_OFF: "Its uplinks have the ADR bit off, so it cannot be steered. Turn ADR on in its firmware.",
+    Status.LOCKED_OUT: "It refused two LinkADRReq in a row, so ChirpStack sends no more until it rejoins.",
+    Status.NOT_ANSWERING: "It does not answer LinkADRReq, so we ask ever more rarely. Check its downlink.",
+    Status.NOT_SENT: "ChirpStack does not send our commands. Run `cdlora doctor`.",
+    Status.NO_FRAME_LOG: "ChirpStack logs no frames for it, so its power is unknown. Run `cdlora doctor`.",
+    Status.UNSUPPORTED: "Its region or modulation, or a relay, is one that we leave to stock ADR.",
+}
+
+
+def explain(dev_eui: str, record: Record, rules: Rules, network: Network) -> pb.GetDeviceResponse:
+    device, options, region = record.device, rules.of(record).options, REGIONS.get(record.region)
+    reply = pb.GetDeviceResponse(device=show_device(dev_eui, record, rules), target_pdr=options.target_pdr)
+    for path in device.link.paths:
+        reply.fading_db = math.sqrt(device.link.spread_db2)
+        reply.paths.add(
+            gateway=path.gateway,
+            snr_db=path.mean_db,
+            snr_error_db=math.sqrt(path.doubt_db2),
+            stray_loss=path.stray_rate,
+        )
+    if device.assignment is not None:
+        reply.channels_hz.extend(device.assignment.channels_hz)
+    if region is not None:
+        arms = Arms(device, region, options, network)
+        for command in device.commands:
+            setting = show_setting(arms, command.setting)
+            reply.commands.add(setting=setting, time=timestamp(command.time), fate=command.fate)
+        if device.link.paths:
+            current = device.session.setting if reply.device.HasField("setting") else None
+            reply.alternatives.extend(_alternatives(arms, current))
+    reply.reason = _why_left_alone(reply.device, rules) or _why_this_setting(reply, record)
+    return reply
+
+
+def _alternatives(arms: Arms, current: Setting | None) -> list[pb.Alternative]:
+    settings = [setting for _, setting in ranked(arms)[:ALTERNATIVES]]
+    if current is not None and current not in settings:
+        settings.append(current)
+    return [
+        pb.Alternative(
+            setting=show_setting(arms, setting),
+            predicted_pdr=arms.delivery(setting),
+            energy_mj=arms.energy_mj(setting),
+            margin_db=arms.device.link.paths[0].mean_db - arms.need_db(setting.dr, setting.power),
+            current=setting == current,
+        )
+        for setting in settings
+    ]
+
+
+def _why_left_alone(device: pb.Device, rules: Rules) -> str:
+    if device.mode == Mode.OBSERVE:
+        if rules.paused:
+            return "Steering is paused, so stock ADR decides."
+        if device.problems:
+            return "Stock ADR decides until its tags or its profile are put right."
+        if device.group == "control":
+            return "It is in the control group, so stock ADR decides."
+        return "It is only observed, so stock ADR decides."
+    if Mode(device.mode).on_device:
+        return "It chooses each uplink's setting itself. Shown are its last uplink and our view of its link."
+    return _NOT_STEERED.get(Status(device.status), "")
+
+
+def _why_this_setting(reply: pb.GetDeviceResponse, record: Record) -> str:
+    if (command := record.device.command) is not None:
+        return f"A change is under way: its latest command is {command.fate}, and not yet answered."
+    if reply.device.policy == "cucb":
+        return (
+            "The paper's bandit chose it, and tries the others in turn. The ranking shown is that of bayes."
+        )
+    if not reply.alternatives:
+        return "It has sent no uplink since it joined."
+    best, target = reply.alternatives[0], f"{reply.target_pdr:.1%}"
+    if not best.current:
+        return (
+            "Another setting ranks higher, but the gain does not yet pay for a downlink, or none is to spare."
+        )
+    if best.predicted_pdr < reply.target_pdr:
+        return f"It ranks first. Coming closer to the target of {target} would cost more than it is worth."
+    return f"It ranks first: the least energy and airtime that is expected to meet the target of {target}."

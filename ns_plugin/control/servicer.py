@@ -1,0 +1,158 @@
+"""The control API's methods. A mistake of the caller's is raised as `InputError`."""
+
+import asyncio
+import contextlib
+from collections import defaultdict
+from collections.abc import AsyncIterator, Callable
+from typing import Any
+
+import grpc
+import structlog
+
+from ns_plugin import __version__
+from ns_plugin.control import devices, inventory
+from ns_plugin.control.cells import list_cells
+from ns_plugin.control.explain import explain
+from ns_plugin.control.names import NotFound, parse_eui, parse_gateway
+from ns_plugin.control.switch import Switch, ruling_for
+from ns_plugin.control.trials import list_trials
+from ns_plugin.control.uninstall import Uninstall
+from ns_plugin.control.v1 import control_pb2 as pb
+from ns_plugin.control.v1.control_pb2_grpc import ControlServiceServicer
+from ns_plugin.core.network import Network
+from ns_plugin.errors import InputError
+from ns_plugin.service.runner import Context
+from ns_plugin.store.codec import GATEWAYS, CorruptRecord, Record
+from ns_plugin.store.connect import REDIS_ERRORS
+from ns_plugin.store.shard import Reallocate, Request, Reset, Shard
+
+log = structlog.get_logger()
+
+RESET_CHUNK = 1000
+#: `GetDevice` answers from the store alone if ChirpStack takes longer than this.
+TAGS_S = 3.0
+
+
+class Control(ControlServiceServicer):
+    def __init__(self, context: Context, fault: Callable[[], str]) -> None:
+        self._context, self._fault = context, fault
+        self._store, self._client, self._rules = context.store, context.client, context.rules
+        self._writing = asyncio.Lock()
+
+    async def GetStatus(self, request: pb.GetStatusRequest, context: Any) -> pb.GetStatusResponse:
+        status = pb.GetStatusResponse(
+            version=__version__,
+            fault=self._fault(),
+            paused=self._rules.paused,
+            server=self._client.address,
+            source=self._context.settings.source,
+            tenant_id=self._client.tenant_id,
+        )
+        with contextlib.suppress(*REDIS_ERRORS):  # the fault tells of it
+            status.paused = await self._store.paused()
+            status.unsent_writes = sum([await shard.unsent_count() for shard in self._store.shards])
+        return status
+
+    async def ListDevices(self, request: pb.ListDevicesRequest, context: Any) -> pb.ListDevicesResponse:
+        await self._find_profile(request.filter)
+        return await devices.list_devices(self._store, self._rules, request)
+
+    async def GetDevice(self, request: pb.GetDeviceRequest, context: Any) -> pb.GetDeviceResponse:
+        dev_eui = parse_eui(request.dev_eui)
+        record, network = await self._record(dev_eui), Network(scale=len(self._store.shards))
+        gateways = await self._store.shard_of(dev_eui).read("gateways")
+        for path in record.device.link.paths:
+            with contextlib.suppress(CorruptRecord):
+                network.gateways[path.gateway] = GATEWAYS.decode(gateways.get(path.gateway, b""))
+        reply = explain(dev_eui, record, self._rules, network)
+        with contextlib.suppress(grpc.aio.AioRpcError, TimeoutError):
+            async with asyncio.timeout(TAGS_S):
+                device = await self._client.get("device", dev_eui)
+                application = await self._client.get("application", device.application_id)
+                profile = await self._client.get("profile", device.device_profile_id)
+            reply.tagged_mode = ruling_for(self._rules, dev_eui, application, profile, device).options.mode
+        return reply
+
+    def SetMode(self, request: pb.SetModeRequest, context: Any) -> AsyncIterator[pb.Progress]:
+        return self._write("set a mode", Switch(self._context, request).run())
+
+    def Uninstall(self, request: pb.UninstallRequest, context: Any) -> AsyncIterator[pb.Progress]:
+        discovery_s = self._context.settings.discovery_s
+        job = Uninstall(self._client, self._store, discovery_s, in_service=True, dry_run=request.dry_run)
+        return self._write("uninstalled", job.run())
+
+    async def ListTrials(self, request: pb.ListTrialsRequest, context: Any) -> pb.ListTrialsResponse:
+        trials = await list_trials(self._store.records(), request.application)
+        for trial in trials:
+            if self._rules.paused and not trial.ended:
+                trial.warnings.append("steering is paused, so both groups are on stock ADR")
+        return pb.ListTrialsResponse(trials=trials)
+
+    async def ResetLearning(self, request: pb.ResetLearningRequest, context: Any) -> pb.ResetLearningResponse:
+        if bool(request.dev_euis) == request.HasField("filter"):
+            raise InputError("say what to reset: DevEUIs, or else --application, --profile or --all")
+        dev_euis = sorted({parse_eui(text) for text in request.dev_euis})
+        for dev_eui in dev_euis:
+            await self._record(dev_eui)
+        if not dev_euis:
+            await self._find_profile(request.filter)
+            matches = devices.matcher(request.filter, self._rules)
+            dev_euis = [eui async for eui, record in self._store.records() if matches(eui, record)]
+        if not request.dry_run:
+            by_shard = defaultdict(list)
+            for dev_eui in dev_euis:
+                by_shard[self._store.shard_of(dev_eui)].append(dev_eui)
+            for shard, own in by_shard.items():
+                for start in range(0, len(own), RESET_CHUNK):
+                    await _ask(shard, Reset(own[start : start + RESET_CHUNK]))
+            log.info("an operator reset learning", devices=len(dev_euis))
+        return pb.ResetLearningResponse(devices=len(dev_euis), dry_run=request.dry_run)
+
+    async def GetCaasi(self, request: pb.GetCaasiRequest, context: Any) -> pb.GetCaasiResponse:
+        return pb.GetCaasiResponse(
+            cells=await list_cells(self._store, {*map(parse_gateway, request.gateways)})
+        )
+
+    async def RunCaasi(self, request: pb.RunCaasiRequest, context: Any) -> pb.RunCaasiResponse:
+        gateways = sorted({*map(parse_gateway, request.gateways)})
+        cells = await list_cells(self._store, gateways)
+        for shard in self._store.shards:
+            await _ask(shard, Reallocate(gateways, survey=request.survey))
+        return pb.RunCaasiResponse(cells=len(cells), devices=sum(cell.assigned for cell in cells))
+
+    async def Pause(self, request: pb.PauseRequest, context: Any) -> pb.PauseResponse:
+        return pb.PauseResponse(paused=await self._set_paused(True))
+
+    async def Resume(self, request: pb.ResumeRequest, context: Any) -> pb.ResumeResponse:
+        return pb.ResumeResponse(paused=await self._set_paused(False))
+
+    async def _set_paused(self, paused: bool) -> bool:
+        await self._store.set_paused(paused)
+        self._rules.paused = paused
+        log.info("an operator paused steering" if paused else "an operator resumed steering")
+        return paused
+
+    async def _write(self, deed: str, job: AsyncIterator[pb.Progress]) -> AsyncIterator[pb.Progress]:
+        """One job at a time, so that a mode cannot be set behind an uninstall's back."""
+        async with self._writing:
+            async for progress in job:
+                if progress.HasField("report") and not progress.report.dry_run:
+                    log.info(f"an operator {deed}", changes=len(progress.report.changes))
+                yield progress
+
+    async def _record(self, dev_eui: str) -> Record:
+        record = await self._store.record(dev_eui)
+        if record is None or not record.region:
+            raise NotFound(f"no uplink of {dev_eui} has been seen: `cdlora devices` lists those that were")
+        return record
+
+    async def _find_profile(self, wanted: pb.DeviceFilter) -> None:
+        """Records know their profile only by its id."""
+        if wanted.profile and wanted.profile not in self._context.profiles.known:
+            profiles = await inventory.list_profiles(self._client)
+            wanted.profile = inventory.find("profile", wanted.profile, profiles).id
+
+
+async def _ask(shard: Shard, request: Request) -> None:
+    if not await shard.request(request):
+        raise InputError("too many requests are waiting: see `cdlora status`, and try again later")
