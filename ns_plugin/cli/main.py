@@ -8,7 +8,7 @@ from typing import Annotated
 import typer
 
 from ns_plugin import __version__
-from ns_plugin.cli import backup, bench, demo, doctor, look, plugin, run, simulate, steer, uninstall
+from ns_plugin.cli import backup, bench, demo, doctor, look, plugin, replay, run, simulate, steer, uninstall
 from ns_plugin.errors import InputError
 
 app = typer.Typer(
@@ -24,7 +24,7 @@ for command in (look.status, look.devices, look.device, steer.mode, look.trial):
     app.command(rich_help_panel="Operate")(command)
 for command in (steer.caasi, steer.reset, steer.pause, steer.resume):
     app.command(rich_help_panel="Operate")(command)
-for command in (simulate.simulate, simulate.compare, simulate.paper, bench.bench):
+for command in (replay.replay, simulate.simulate, simulate.compare, simulate.paper, bench.bench):
     app.command(rich_help_panel="Evaluate")(command)
 for name, command in (("export", backup.export), ("import", backup.import_)):
     app.command(name, rich_help_panel="Back up")(command)
