@@ -59,11 +59,11 @@ def test_a_commanded_channel_rate_and_power_reach_the_radio(device, stack):
 
 
 @both_regions
-def test_a_survey_visits_each_channel_in_the_sdks_order(device, region):
+def test_a_survey_takes_the_channel_that_the_frame_counter_names(device, region):
     air = device(CENTRALIZED, region)
-    air.enqueue(frames.DEFAULT_PORT, Command(1, CENTRALIZED, survey_rounds=2, survey_dr=2).encode())
-    air.uplinks()
-    assert [sent.channel for sent in air.uplinks(16)] == [0, 7, 6, 5, 4, 3, 2, 1] * 2
+    air.order(Command(1, CENTRALIZED, survey_rounds=2, survey_dr=2))
+    sent = air.uplinks(16)
+    assert [each.channel for each in sent] == [each.frame.f_cnt % 8 for each in sent]
     assert air.uplinks()[0].frame.adr
 
 

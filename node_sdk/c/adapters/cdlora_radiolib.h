@@ -10,8 +10,8 @@
 
 #include "cdlora.h"
 
-#if RADIOLIB_VERSION_MAJOR != 7 || RADIOLIB_VERSION_MINOR < 4
-#error "cdlora needs RadioLib 7.4 or a later 7.x"
+#if RADIOLIB_VERSION_MAJOR != 7 || RADIOLIB_VERSION_MINOR < 3
+#error "cdlora needs RadioLib 7.3 or a later 7.x"
 #endif
 
 #define CDLORA_RADIOLIB_CONTROLS CDLORA_EVERYTHING
@@ -51,6 +51,9 @@ class CdloraNode : public LoRaWANNode {
             depth--;
             return state;
         }
+#if RADIOLIB_VERSION_MINOR < 6  // Their own check lets every uplink through.
+        if (dutyCycleEnabled && timeUntilUplink()) return RADIOLIB_ERR_UPLINK_UNAVAILABLE;
+#endif
         if (!prepare(lenUp, fPort)) return RADIOLIB_ERR_PACKET_TOO_LONG;
 
         LoRaWANEvent_t ownEvent = {};
