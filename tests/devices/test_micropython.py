@@ -21,3 +21,18 @@ def test_every_module_imports():
     names = ", ".join(".".join(path.relative_to(ROOT).with_suffix("").parts) for path in paths)
     script = f"import sys, {names}; print(sys.implementation.name)"
     assert run(micropython(), "-c", script, cwd=ROOT).strip() == "micropython"
+
+
+def test_a_node_and_its_code_take_under_80_kb_of_heap():
+    script = """
+import gc
+gc.collect()
+before = gc.mem_alloc()
+from node_sdk import config, node, regions
+device = node.Node(config.Config(regions.EU868, mode=2))
+gc.collect()
+print(gc.mem_alloc() - before)
+"""
+    used = int(run(micropython(), "-c", script, cwd=ROOT))
+    print(f"\nheap {used} bytes")
+    assert used < 80 * 1024
