@@ -6,7 +6,7 @@ For each uplink: `next_uplink`, send, `report`, then `handle_downlink` if one ca
 from node_sdk import frames, orders, outbox, storage
 from node_sdk.bayes import Bayes
 from node_sdk.config import Config
-from node_sdk.fixed import clamp, indices
+from node_sdk.fixed import clamp
 from node_sdk.history import History
 from node_sdk.regions import airtime_ms
 from node_sdk.steering import Steering
@@ -14,6 +14,8 @@ from node_sdk.uplink import DELIVERED, HEARD, LOST, UNANSWERED, UNKNOWN, Setting
 from node_sdk.watchdog import DEAD, WORRIED, Watchdog
 
 _DEAF = 96  # Uplinks without a downlink at which the stack's own ADR starts to back off.
+# Uplinks without a frame from the service at which its limits lapse: centralized, and learning.
+_LAPSE, _LAPSE_LEARNING = 1024, 256
 _FIRST_SAVE, _SAVE_EVERY = 128, 2048
 
 
@@ -28,7 +30,7 @@ class Node:
         self._watchdog = Watchdog(config.link_checks_per_100)
         self._outbox = outbox.Outbox()
         self._uplinks = 0
-        self._unheard = 0
+        self._unheard = self._unserved = 0
         self._hand_over = False  # The stack's ADR is about to take over, and needs a start.
         self._last_sf = -1
         self._sent_ms = self._off_ms = 0
@@ -117,6 +119,8 @@ class Node:
             if outcome > HEARD:
                 self._learn(choice, outcome, margin_db)
         self._advance(sf)
+        if kind == outbox.ANSWER and not self._outbox.refused:
+            self._steering.start_survey()
         self._watch(outcome, settings.link_check)
 
     def handle_downlink(self, port: int, payload: bytes) -> bool:
@@ -134,7 +138,7 @@ class Node:
             if isinstance(frame, frames.Command):
                 self._obey(frame)
             elif self._history.teach(frame, self._steering.learner):
-                self._watchdog.served, self._watchdog.quiet = True, 0
+                self._served()
                 if isinstance(self._steering.learner, Bayes):
                     self._steering.learner.replan()
         return True
@@ -252,15 +256,23 @@ class Node:
             if watchdog.misses == WORRIED and isinstance(steering.learner, Bayes):
                 steering.learner.doubt()
         lost = watchdog.misses >= DEAD or self._unheard >= _DEAF
-        if lost and steering.command.seq and not steering.fallback:
+        if not steering.command.seq or steering.fallback:
+            return
+        self._unserved += 1
+        if lost or self._unserved >= (_LAPSE_LEARNING if steering.command.mode else _LAPSE):
             steering.fallback = self.save_due = True
             steering.survey_left = 0
             steering.refresh()
+            self._outbox.greet()
+
+    def _served(self) -> None:
+        self._watchdog.served = True
+        self._watchdog.quiet = self._unserved = 0
 
     def _heard(self) -> None:
         lost = self._watchdog.misses >= DEAD or self._unheard >= _DEAF
         if lost and self._steering.fallback:  # Now the news has a chance of arriving.
-            self._outbox.answer_due = True
+            self._outbox.greet()
         self._unheard = 0
         self._watchdog.alive()
 
@@ -277,18 +289,15 @@ class Node:
         self._outbox.answer(command.seq, refused)
         if refused or not ahead:
             return
-        self.save_due |= steering.fallback or not old.seq or _lasting(command) != _lasting(old)
+        if steering.fallback or not old.seq or _lasting(command) != _lasting(old):
+            self.save_due = True
         steering.command, steering.fallback = command, False
         steering.use(command.learner or self.config.learner)
         steering.refresh()
-        self._hand_over |= (
-            old.mode != frames.CENTRALIZED
-            or command.dr is not None
-            or command.power_index is not None
-            or command.nb_trans is not None
-        )
-        steering.survey_left = command.survey_rounds * len(indices(steering.available))
-        self._watchdog.served, self._watchdog.quiet = True, 0
+        if old.mode or (command.dr, command.power_index, command.nb_trans) != (None, None, None):
+            self._hand_over = True
+        steering.survey_left = 0
+        self._served()
         learner, channels = steering.learner, self._learnt_channels()
         if command.link is None or not isinstance(learner, Bayes):
             return

@@ -2,7 +2,7 @@
 
 NOTHING, HELLO, ANSWER, REPORT = 0, 1, 2, 3
 _FIRST_HELLO = 2  # The first uplinks go at the slowest rate, where a frame costs 25 times more.
-_LONGEST_GAP = 2048
+_LONGEST_GAP = 1024
 _FIRST_REPORT, _REPORT_EVERY = 64, 255
 _TENTHS_MW = (1000, 1259, 1585, 1995, 2512, 3162, 3981, 5012, 6310, 7943)  # At 20 to 29 dBm.
 

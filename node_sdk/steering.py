@@ -51,11 +51,15 @@ class Steering:
         else:
             choice = self.learner.choose(fcnt % frames.SLOTS, self._narrowed(slowest), watched)
             if misses >= (WORRIED if self.learner_id == frames.BAYES else DEAD):
-                return self._rescue(choice, fcnt, slowest, misses)
+                choice = self._rescue(choice, fcnt, slowest, misses)
         if self.survey_left:
             sf = self._config.region.sf_index(self.command.survey_dr)
-            return self._in_turn(self.survey_left), choice[1] if sf < 0 else min(sf, slowest), 0
+            return self._in_turn(fcnt), choice[1] if sf < 0 else min(sf, slowest), 0
         return choice
+
+    def start_survey(self) -> None:
+        """Begin the survey that the Command asks for, now that its Answer tells the service when."""
+        self.survey_left = self.orders.survey_rounds * len(indices(self.available))
 
     def used(self, channel: int) -> None:
         """Keep the paper's bandit hopping over as many channels as the rules demand."""

@@ -8,6 +8,8 @@ from node_sdk.fixed import crc32
 
 _FORMAT = 1
 _HEAD = 7 + frames.SIZE
+_LINK_BOUNDS = ((-16384, 16384), (0, 16384), (512, 25600), (0, 96), (0, 66000))
+_CHANNEL_BOUNDS = ((-8192, 8192), (0, 16384), (0, 4096), (0, 4))
 
 
 def pack(config: Config, learner: int, fallback: bool, command: frames.Command, words: list[int]) -> bytes:
@@ -33,9 +35,19 @@ def unpack(config: Config, data: bytes) -> "tuple[int, bool, frames.Command, lis
         command = frames.decode_downlink(data[7:_HEAD])
     except frames.FrameError:
         return None
-    if not isinstance(command, frames.Command):
+    words = list(struct.unpack(f"<{count}i", data[_HEAD:end]))
+    if not isinstance(command, frames.Command) or not _sound(learner, words):
         return None
-    return learner, bool(data[6]), command, list(struct.unpack(f"<{count}i", data[_HEAD:end]))
+    return learner, bool(data[6]), command, words
+
+
+def _sound(learner: int, words: list[int]) -> bool:
+    """Return whether each word is one that the learner could have come to hold."""
+    if learner == frames.BAYES:
+        bounds = _LINK_BOUNDS + _CHANNEL_BOUNDS * (len(words) // 4)
+        return all(bounds[i][0] <= word <= bounds[i][1] for i, word in enumerate(words))
+    arms = range(1, len(words), 2)  # Each has its plays, then its arrivals.
+    return learner == frames.CUCB and all(0 <= words[i + 1] <= words[i] <= words[0] <= 1 << 30 for i in arms)
 
 
 def _identity(config: Config) -> bytes:

@@ -29,7 +29,7 @@ typedef struct {
     bool fallback, served, hand_over, save_due, answer_due, watched, started, pending;
     uint8_t command[CDLORA_FRAME_SIZE];
     uint8_t order_dr, order_power, order_nb_trans, first_index, staleness;
-    uint16_t available, round, fcnt, hello_in, hello_gap, choice;
+    uint16_t available, round, fcnt, hello_in, hello_gap, choice, unserved;
     int16_t credit, drift;
     cdlora_limits_t limits, plan_limits;
     const cdlora_config_t *config;

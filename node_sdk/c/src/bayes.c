@@ -1,6 +1,4 @@
 /* The default learner. Decibels and variances are Q8, probabilities Q12. */
-#include <string.h>
-
 #include "internal.h"
 
 #define GAIN_VAR (64 * DB)
@@ -247,8 +245,8 @@ static void replan(cdlora_t *node) {
 }
 
 unsigned cdlora_bayes_choose(cdlora_t *node, unsigned slot, const cdlora_limits_t *limits, bool watched) {
-    if (node->staleness >= REPLAN || watched != node->watched || memcmp(limits, &node->plan_limits, sizeof *limits)) {
-        node->plan_limits = *limits;
+    if (node->staleness >= REPLAN || watched != node->watched || cdlora_differ(limits, &node->plan_limits, sizeof *limits)) {
+        cdlora_copy(&node->plan_limits, limits, sizeof *limits);
         node->watched = watched;
         node->staleness = 0;
         replan(node);

@@ -71,3 +71,20 @@ uint32_t cdlora_get(const uint8_t *data, unsigned size) {
 void cdlora_put(uint8_t *data, uint32_t value, unsigned size) {
     for (; size--; value >>= 8) *data++ = (uint8_t)value;
 }
+
+/* In place of <string.h>, so that no C library is needed. Without `volatile`, a compiler turns
+ * these loops back into calls to it. */
+void cdlora_fill(void *to, int byte, size_t size) {
+    while (size--) ((volatile uint8_t *)to)[size] = (uint8_t)byte;
+}
+
+void cdlora_copy(void *to, const void *from, size_t size) {
+    while (size--) ((volatile uint8_t *)to)[size] = ((const uint8_t *)from)[size];
+}
+
+bool cdlora_differ(const void *one, const void *other, size_t size) {
+    while (size--) {
+        if (((const uint8_t *)one)[size] != ((const uint8_t *)other)[size]) return true;
+    }
+    return false;
+}

@@ -38,6 +38,9 @@ uint32_t cdlora_crc32(const uint8_t *data, size_t size);
 unsigned cdlora_count(unsigned mask);
 uint32_t cdlora_get(const uint8_t *data, unsigned size);
 void cdlora_put(uint8_t *data, uint32_t value, unsigned size);
+void cdlora_fill(void *to, int byte, size_t size);
+void cdlora_copy(void *to, const void *from, size_t size);
+bool cdlora_differ(const void *one, const void *other, size_t size);
 
 /* regions.c and config.c */
 unsigned cdlora_sfs_for(const cdlora_t *node, size_t size);
@@ -84,6 +87,7 @@ bool cdlora_history_teach(cdlora_t *node, const uint8_t *feedback);
 bool cdlora_wants_check(const cdlora_t *node);
 void cdlora_watch(cdlora_t *node, unsigned outcome);
 void cdlora_heard(cdlora_t *node);
+void cdlora_served(cdlora_t *node);
 
 /* outbox.c */
 void cdlora_greet(cdlora_t *node);

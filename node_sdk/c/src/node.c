@@ -1,12 +1,10 @@
 /* The SDK's front door. */
-#include <string.h>
-
 #include "internal.h"
 
 enum { FIRST_REPORT = 64, FIRST_SAVE = 128, SAVE_EVERY = 2048, FIRST_CREDIT = 300 };
 
 cdlora_result_t cdlora_init(cdlora_t *node, const cdlora_config_t *config) {
-    memset(node, 0, sizeof *node);
+    cdlora_fill(node, 0, sizeof *node);
     if (!cdlora_configure(node, config)) return CDLORA_BAD_CONFIG;
     node->command[0] = COMMAND;
     node->command[AT_FLAGS] = config->mode;
@@ -39,7 +37,7 @@ void cdlora_set_channels(cdlora_t *node, uint16_t mask) {
 }
 
 void cdlora_joined(cdlora_t *node) {
-    memset(node->history, 0, sizeof node->history);
+    cdlora_fill(node->history, 0, sizeof node->history);
     node->fcnt = UINT16_MAX;
     node->started = false;
     cdlora_greet(node);
@@ -48,7 +46,7 @@ void cdlora_joined(cdlora_t *node) {
 
 static void fill(const cdlora_t *node, unsigned slowest, cdlora_settings_t *settings) {
     unsigned sf = SF_OF(node->choice), level = LEVEL_OF(node->choice);
-    memset(settings, CDLORA_NONE, sizeof *settings);
+    cdlora_fill(settings, CDLORA_NONE, sizeof *settings);
     settings->channel_mask = node->limits.channels;
     settings->adr = level == FREE;
     if (level != FREE && node->config->controls & CDLORA_CHANNELS) {
@@ -147,6 +145,9 @@ cdlora_result_t cdlora_report(cdlora_t *node, const cdlora_sent_t *sent) {
     }
     cdlora_history_add(node, sent->fcnt, entry);
     advance(node, sf);
+    if (node->kind == ANSWER && !node->refused && !node->fallback) {
+        node->survey_left = (uint8_t)((node->command[AT_SURVEY] & 15u) * cdlora_count(node->available));
+    }
     cdlora_watch(node, outcome);
     return CDLORA_OK;
 }
@@ -159,8 +160,7 @@ bool cdlora_handle_downlink(cdlora_t *node, uint8_t port, const uint8_t *payload
     } else if (size == CDLORA_FRAME_SIZE && cdlora_is_command(payload)) {
         cdlora_obey(node, payload);
     } else if (size == CDLORA_FRAME_SIZE && payload[0] == FEEDBACK && cdlora_history_teach(node, payload)) {
-        node->served = true;
-        node->quiet = 0;
+        cdlora_served(node);
         node->staleness = REPLAN;
     }
     return true;

@@ -1,6 +1,4 @@
 /* What a command means for one device: whether it can be obeyed, and what it leaves open. */
-#include <string.h>
-
 #include "internal.h"
 
 bool cdlora_is_command(const uint8_t *frame) {
@@ -57,7 +55,7 @@ void cdlora_refresh(cdlora_t *node) {
 void cdlora_obey(cdlora_t *node, const uint8_t *command) {
     unsigned seq = command[AT_SEQ], old_seq = node->command[AT_SEQ], ahead = (seq - old_seq) & 0xFF;
     unsigned learner_id = command[AT_FLAGS] >> 2 & 3, refused = STALE;
-    bool changes = memcmp(command + AT_FLAGS, node->command + AT_FLAGS, AT_SNR - AT_FLAGS);
+    bool changes = cdlora_differ(command + AT_FLAGS, node->command + AT_FLAGS, AT_SNR - AT_FLAGS);
     bool was_learning = node->mode != CDLORA_CENTRALIZED;
     uint8_t link[2];
     if (seq && (!old_seq || ahead < 128)) {
@@ -66,14 +64,13 @@ void cdlora_obey(cdlora_t *node, const uint8_t *command) {
     cdlora_answer(node, seq, refused);
     if (refused || !ahead) return;
     if (node->fallback || !old_seq || changes) node->save_due = true;
-    memcpy(node->command, command, CDLORA_FRAME_SIZE);
+    cdlora_copy(node->command, command, CDLORA_FRAME_SIZE);
     node->fallback = false;
     cdlora_use(node, learner_id ? learner_id : node->config->learner);
     cdlora_refresh(node);
     if (was_learning || command[AT_RATE] != (FREE << 4 | FREE) || node->order_nb_trans) node->hand_over = true;
-    node->survey_left = (uint8_t)((command[AT_SURVEY] & 15u) * cdlora_count(node->available));
-    node->served = true;
-    node->quiet = 0;
+    node->survey_left = 0;
+    cdlora_served(node);
     if (command[AT_SNR] == NO_SNR) {
         node->command[AT_SPREAD] = 0;
     } else if (!was_learning || !cdlora_bayes_link(node, link)) {

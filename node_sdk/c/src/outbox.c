@@ -1,7 +1,7 @@
 /* Which control frame the device owes the service, and its bytes. */
 #include "internal.h"
 
-enum { FIRST_HELLO = 2, LONGEST_GAP = 2048, REPORT_EVERY = 255 };
+enum { FIRST_HELLO = 2, LONGEST_GAP = 1024, REPORT_EVERY = 255 };
 
 void cdlora_greet(cdlora_t *node) {
     node->hello_in = FIRST_HELLO;

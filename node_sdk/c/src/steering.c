@@ -1,12 +1,10 @@
 /* The choice of channel, SF and power for one uplink: the learner's, unless safety overrules it. */
-#include <string.h>
-
 #include "internal.h"
 
 void cdlora_use(cdlora_t *node, unsigned learner_id) {
     if (learner_id == node->learner_id) return;
     node->learner_id = (uint8_t)learner_id;
-    memset(&node->learner, 0, sizeof node->learner);
+    cdlora_fill(&node->learner, 0, sizeof node->learner);
     if (learner_id == CDLORA_BAYES) cdlora_bayes_start(node);
 }
 
@@ -30,7 +28,8 @@ static unsigned in_turn(const cdlora_t *node, int32_t turn) {
 }
 
 static unsigned learners_choice(cdlora_t *node, unsigned fcnt, unsigned slowest, bool watched) {
-    cdlora_limits_t limits = node->limits;
+    cdlora_limits_t limits;
+    cdlora_copy(&limits, &node->limits, sizeof limits);
     if (!(node->config->controls & CDLORA_CHANNELS)) {
         limits.channels = 1;
     } else if (node->learner_id == CDLORA_CUCB && limits.channels & ~node->round) {
@@ -43,22 +42,26 @@ static unsigned learners_choice(cdlora_t *node, unsigned fcnt, unsigned slowest,
 }
 
 unsigned cdlora_choose(cdlora_t *node, unsigned slowest, bool watched) {
-    unsigned choice = CHOICE(0, FREE, FREE), misses = node->misses;
+    unsigned channel = 0, sf = FREE, level = FREE, misses = node->misses;
     uint16_t fcnt = (uint16_t)(node->fcnt + 1u);
-    unsigned channel, sf;
-    if (node->mode != CDLORA_CENTRALIZED) choice = learners_choice(node, fcnt, slowest, watched);
-    if (node->mode != CDLORA_CENTRALIZED && misses >= (node->learner_id == CDLORA_BAYES ? WORRIED : DEAD)) {
+    if (node->mode != CDLORA_CENTRALIZED) {
+        unsigned choice = learners_choice(node, fcnt, slowest, watched);
         channel = CHANNEL_OF(choice);
-        if (misses >= SEARCHING && node->config->controls & CDLORA_CHANNELS) {
-            channel = in_turn(node, (int32_t)misses + (misses >= DEAD ? (int32_t)fcnt * 37 >> 5 : 0));
+        sf = SF_OF(choice);
+        level = LEVEL_OF(choice);
+        if (misses >= (node->learner_id == CDLORA_BAYES ? WORRIED : DEAD)) {
+            if (misses >= SEARCHING && node->config->controls & CDLORA_CHANNELS) {
+                channel = in_turn(node, (int32_t)misses + (misses >= DEAD ? (int32_t)fcnt * 37 >> 5 : 0));
+            }
+            sf = misses >= DEAD ? slowest : sf + (misses - 2) / 2;
+            level = 0;
         }
-        sf = misses >= DEAD ? slowest : SF_OF(choice) + (misses - 2) / 2;
-    } else if (node->survey_left) {
-        channel = in_turn(node, node->survey_left);
-        sf = cdlora_sf_index(node, node->command[AT_SURVEY] >> 4);
-        if (sf == FREE) return CHOICE(channel, SF_OF(choice), 0);
-    } else {
-        return choice;
     }
-    return CHOICE(channel, sf < slowest ? sf : slowest, 0);
+    if (node->survey_left) {
+        unsigned asked = cdlora_sf_index(node, node->command[AT_SURVEY] >> 4);
+        if (asked != FREE) sf = asked;
+        channel = in_turn(node, fcnt);
+        level = 0;
+    }
+    return CHOICE(channel, sf == FREE || sf < slowest ? sf : slowest, level);
 }

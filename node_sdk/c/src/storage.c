@@ -1,6 +1,4 @@
 /* The saved state's format, shared with the Python SDK. docs/sdk.md describes it. */
-#include <string.h>
-
 #include "internal.h"
 
 enum { FORMAT = 1, AT_LEARNER = 5, AT_FALLBACK, AT_COMMAND, AT_WORDS = AT_COMMAND + CDLORA_FRAME_SIZE };
@@ -18,6 +16,25 @@ static unsigned word_count(const cdlora_t *node, unsigned learner_id) {
     return learner_id == CDLORA_BAYES ? 5 + 4 * channels : 37 + 2 * channels;
 }
 
+/* Whether each word is one that the learner could have come to hold. */
+static bool sound(const uint8_t *words, unsigned count, unsigned learner_id) {
+    /* In fours: the link's five words, then each channel's four. */
+    static const int16_t bounds[][2] = { { -4096, 4096 }, { 0, 4096 }, { 128, 6400 }, { 0, 24 }, { 0, 16500 },
+                                         { -2048, 2048 }, { 0, 4096 }, { 0, 1024 },   { 0, 1 } };
+    int32_t plays = (int32_t)cdlora_get(words, 4), last = INT32_C(1) << 30;
+    for (unsigned i = 0; i < count; i++) {
+        int32_t word = (int32_t)cdlora_get(words + 4 * i, 4), low = 0, high = i & 1 ? plays : last;
+        if (learner_id == CDLORA_BAYES) {
+            const int16_t *range = bounds[i < 5 ? i : 5 + (i - 5) % 4];
+            low = 4 * (int32_t)range[0];
+            high = 4 * (int32_t)range[1];
+        }
+        if (word < low || word > high) return false;
+        last = word;
+    }
+    return learner_id - 1u < 2;
+}
+
 bool cdlora_save_due(const cdlora_t *node) { return node->save_due; }
 
 size_t cdlora_save(cdlora_t *node, uint8_t state[CDLORA_STATE_SIZE]) {
@@ -26,7 +43,7 @@ size_t cdlora_save(cdlora_t *node, uint8_t state[CDLORA_STATE_SIZE]) {
     identity(node, state);
     state[AT_LEARNER] = node->learner_id;
     state[AT_FALLBACK] = node->fallback;
-    memcpy(state + AT_COMMAND, node->command, CDLORA_FRAME_SIZE);
+    cdlora_copy(state + AT_COMMAND, node->command, CDLORA_FRAME_SIZE);
     for (unsigned i = 0; i < word_count(node, node->learner_id); i++, end += 4) {
         cdlora_put(state + end, node->learner.words[i], 4);
     }
@@ -37,15 +54,16 @@ size_t cdlora_save(cdlora_t *node, uint8_t state[CDLORA_STATE_SIZE]) {
 cdlora_result_t cdlora_restore(cdlora_t *node, const uint8_t *state, size_t size) {
     uint8_t ours[AT_LEARNER];
     identity(node, ours);
-    if (size < AT_WORDS || memcmp(state, ours, sizeof ours)) return CDLORA_BAD_STATE;
+    if (size < AT_WORDS || cdlora_differ(state, ours, sizeof ours)) return CDLORA_BAD_STATE;
     const uint8_t *command = state + AT_COMMAND;
     unsigned count = word_count(node, state[AT_LEARNER]), end = AT_WORDS + 4 * count;
     if (size < end + 4 || cdlora_get(state + end, 4) != cdlora_crc32(state, end) || !cdlora_is_command(command) ||
+        !sound(state + AT_WORDS, count, state[AT_LEARNER]) ||
         cdlora_refusal(node, (2u << (node->config->channels - 1)) - 1, command)) {
         return CDLORA_BAD_STATE;
     }
     node->fallback = state[AT_FALLBACK];
-    if (command[AT_SEQ]) memcpy(node->command, command, CDLORA_FRAME_SIZE);
+    if (command[AT_SEQ]) cdlora_copy(node->command, command, CDLORA_FRAME_SIZE);
     cdlora_refresh(node);
     if (command[AT_SEQ] || state[AT_LEARNER] == node->learner_id) {
         cdlora_use(node, state[AT_LEARNER]);

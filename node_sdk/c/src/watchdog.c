@@ -1,7 +1,7 @@
 /* When to ask the network for a sign of life, and what to do when none comes. */
 #include "internal.h"
 
-enum { SILENCE = 72, PRICE = 100, MOST_CREDIT = 3 * PRICE };
+enum { SILENCE = 72, PRICE = 100, MOST_CREDIT = 3 * PRICE, LAPSE = 1024, LAPSE_LEARNING = 256 };
 
 bool cdlora_wants_check(const cdlora_t *node) {
     if (node->misses >= DEAD) return node->quiet >= 32;
@@ -12,7 +12,7 @@ bool cdlora_wants_check(const cdlora_t *node) {
 static bool lost(const cdlora_t *node) { return node->misses >= DEAD || node->unheard >= DEAF; }
 
 void cdlora_heard(cdlora_t *node) {
-    if (lost(node) && node->fallback) node->answer_due = true;
+    if (lost(node) && node->fallback) cdlora_greet(node);
     if (node->misses >= WORRIED && node->config->link_checks_per_100) node->credit = PRICE;
     node->unheard = node->misses = 0;
 }
@@ -33,9 +33,16 @@ void cdlora_watch(cdlora_t *node, unsigned outcome) {
     } else if (outcome != CDLORA_UNKNOWN && node->misses < DEAD && ++node->misses == WORRIED) {
         cdlora_bayes_doubt(node);
     }
-    if (lost(node) && node->command[AT_SEQ] && !node->fallback) {
+    if (!node->command[AT_SEQ] || node->fallback) return;
+    if (++node->unserved >= (node->mode ? LAPSE_LEARNING : LAPSE) || lost(node)) {
         node->fallback = node->save_due = true;
         node->survey_left = 0;
         cdlora_refresh(node);
+        cdlora_greet(node);
     }
+}
+
+void cdlora_served(cdlora_t *node) {
+    node->served = true;
+    node->unserved = node->quiet = 0;
 }
