@@ -175,6 +175,9 @@ def _count_frames(
             gateway.crowd += 0.05 * (min(gateway.frames - device.gateway_frames, 10) - gateway.crowd)
         device.gateway_frames = gateway.frames
     totals = device.totals
+    if totals.received:
+        each_s = (uplink.time - device.time) / (gap + 1)
+        device.interval_s = max(each_s, device.interval_s + (each_s - device.interval_s) / 16)
     outcome.received = 1
     totals.received += 1
     totals.lost += outcome.lost

@@ -11,6 +11,7 @@ from ns_plugin.core.radio import RADIOS
 
 TAG_PREFIX = "cdlora."
 POLICIES = ("bayes", "cucb")
+_ON, _OFF = ("true", "yes", "on", "1"), ("false", "no", "off", "0")
 
 
 class Mode(StrEnum):
@@ -49,6 +50,8 @@ class Options(Struct, frozen=True, kw_only=True):
     channel_ranking: str = "delivery"
     #: The FPort on which devices that run the SDK speak to us.
     control_port: int = DEFAULT_PORT
+    #: Give it metrics of its own, however well it does.
+    watch: bool = False
 
 
 def _one_of(names: Collection[str]) -> Callable[[str], str]:
@@ -77,6 +80,10 @@ def _ratio(text: str) -> float:
     return value
 
 
+def _switch(text: str) -> bool:
+    return _one_of(_ON + _OFF)(text) in _ON
+
+
 #: Tag name -> its parser, and the advice given when the parser refuses.
 _TAGS: dict[str, tuple[Callable[[str], Any], str]] = {
     "mode": (Mode, "one of " + ", ".join(Mode)),
@@ -86,6 +93,7 @@ _TAGS: dict[str, tuple[Callable[[str], Any], str]] = {
     "max_dr": (_whole(0, 15), "a data rate from 0 to 15"),
     "max_nb_trans": (_whole(1, 15), "a number from 1 to 15"),
     "radio": (_one_of(RADIOS), "one of " + ", ".join(RADIOS)),
+    "watch": (_switch, "true or false"),
 }
 
 

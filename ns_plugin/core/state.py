@@ -140,6 +140,8 @@ class Device(Struct):
     time: float = 0.0
     downlink_time: float = 0.0
     blind_until: float = 0.0
+    #: Seconds between its frames, leaning to the longest of late.
+    interval_s: float = 0.0
     #: Its best gateway's frame count when it last heard this device.
     gateway_frames: int = 0
     #: Of the last frame: its usual payload, and the radiated and battery mJ of one copy.

@@ -68,7 +68,7 @@ class Meter(Struct, array_like=True):
     owed_mj: tuple[float, float] = (0.0, 0.0)
 
 
-class Sdk(Struct):
+class Sdk(Struct, array_like=True):
     #: From its hello: the FPort, what its stack lets it set, its channels, and its powers.
     port: int
     controls: int = 0
