@@ -28,8 +28,8 @@ class Sdk(Service):
         radio = RADIOS.get(self.options.radio, fleet.devices[0].radio)
         config = sdk_config(fleet.region, radio, len(fleet.channels_hz), self.mode, self.options.target_pdr)
         self.nodes = [Node(config) for _ in fleet.devices]
-        #: The margin that a LinkCheckAns would carry, for devices whose frame has asked for one.
-        self._margins_db: dict[int, int | None] = {}
+        #: The margin that a LinkCheckAns would carry, for each device whose question has arrived.
+        self._margins_db: dict[int, int] = {}
 
     def _options(self) -> Options:
         return structs.replace(super()._options(), mode=self.mode)
@@ -43,7 +43,7 @@ class Sdk(Service):
     def on_uplink(
         self, index: int, time: float, frame: Frame, frequency_hz: int, receptions: tuple[Reception, ...]
     ) -> None:
-        if index in self._margins_db:
+        if frame.link_check:
             floor_db = SNR_FLOOR_DB[self.fleet.region.sfs[frame.dr]]
             self._margins_db[index] = max(int(max(r.snr for r in receptions) - floor_db), 0)
         super().on_uplink(index, time, frame, frequency_hz, receptions)
@@ -53,9 +53,8 @@ class Sdk(Service):
         size = fleet.scenario.payload_bytes if control is None else len(control.data)
         settings = self.nodes[index].next_uplink(size, control=control is not None)
         steer(fleet.devices[index], settings, fleet.channels_hz)
-        if settings.link_check:
-            self._margins_db[index] = None
-        return settings.link_check
+        fleet.devices[index].link_check = settings.link_check
+        return False
 
     def after_frame(self, index: int, frame: Frame, heard: bool, message: Message | None) -> Message | None:
         node, margin_db = self.nodes[index], self._margins_db.pop(index, None)
