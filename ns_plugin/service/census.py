@@ -70,8 +70,9 @@ class Census(Struct):
 
 def overdue_s(device: Device, now: float) -> float:
     """For how long the device has counted as silent; negative while it does not."""
-    interval_s = getattr(device, "interval_s", 0.0)
-    return now - device.time - max(SILENT_S, (SILENT_FRAMES + 1) * interval_s) if interval_s else -1.0
+    if not device.interval_s:
+        return -1.0
+    return now - device.time - max(SILENT_S, (SILENT_FRAMES + 1) * device.interval_s)
 
 
 def is_silent(device: Device, now: float) -> bool:
@@ -99,7 +100,7 @@ async def take_census(worker: Worker, last: Census | None = None, most_portraits
         _count(census, record, ruling, worker.rules.labels(record, ruling), now, retired)
         if device.assignment is not None:
             balance[device.assignment.gateway] += -1 if device.assignment.with_cell else 1
-        watched = getattr(ruling.options, "watch", False)
+        watched = ruling.options.watch
         if watched or not retired:
             urgency = INCUMBENT_MARGIN * (dev_eui in last.portraits) - health(device, now)
             keep = heapq.heappush if len(worst) < places else heapq.heappushpop

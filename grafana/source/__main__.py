@@ -1,0 +1,4 @@
+from grafana.source import FOLDER, render
+
+for name, text in render().items():
+    (FOLDER / name).write_text(text, encoding="utf-8")
