@@ -26,9 +26,10 @@ _SF_COLOURS = {7: "green", 8: "cyan", 9: "blue", 10: "yellow", 11: "magenta", 12
 
 def introduction(stage: Stage) -> Text:
     return Text(
-        f"The real cdlora service on a simulated network: {stage.layout.devices} devices, "
+        "The real cdlora service and ADR plugin, with a stand-in for ChirpStack. "
+        f"The network is simulated: {stage.layout.devices} devices, "
         f"{GROUND.gateways} gateways, EU868, an uplink every {PERIOD_S / 60:.0f} minutes. "
-        "Each row is a copy of that network."
+        "Each row is a copy of it."
     )
 
 
@@ -110,7 +111,8 @@ def closing(stage: Stage) -> RenderableType:
     stock, ours = (stage.networks[mode].totals() for mode in (Mode.OBSERVE, Mode.CENTRALIZED))
     notes = (
         "The figures are the devices' own counts, of battery energy and from the first uplink. "
-        "Stock ADR is ChirpStack's default. One small network is only a sample: try another --seed, "
+        "Stock ADR is ChirpStack's default; the SDK rows need the node SDK in the firmware. "
+        "One small network is only a sample: try another --seed, "
         "or `cdlora compare campus`."
     )
     return Group(Text(heading, "bold"), table, Text(verdict(stock, ours, stage.rounds)), Text(notes, "dim"))
