@@ -1,6 +1,7 @@
 """Text files as people save them."""
 
 import codecs
+import re
 import tomllib
 from pathlib import Path
 from typing import Any
@@ -8,6 +9,8 @@ from typing import Any
 from ns_plugin.errors import InputError
 
 MAX_BYTES = 1 << 20
+#: Controls, line separators, changes of writing direction, and surrogates, which no encoding takes.
+_UNPRINTABLE = re.compile(r"[\x00-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069\ud800-\udfff]")
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -30,7 +33,7 @@ def detect_encoding(head: bytes) -> str:
 
 def printable(text: str) -> str:
     """Someone else's text, without the characters that a terminal would obey."""
-    return text if text.isprintable() else "".join(c if c.isprintable() else " " for c in text)
+    return _UNPRINTABLE.sub(" ", text)
 
 
 def read_text(path: Path) -> str:
@@ -58,5 +61,7 @@ def read_toml(path: Path) -> dict[str, Any]:
         return tomllib.loads(read_text(path))
     except tomllib.TOMLDecodeError as error:
         raise InputError(f"{path} is not valid TOML: {error}") from None
+    except ValueError:
+        raise InputError(f"{path} has a number that is too long: is it the right file?") from None
     except RecursionError:
         raise InputError(f"{path} is nested too deeply: is it the right file?") from None

@@ -19,6 +19,8 @@ MAX_DEPTH = 100
 _FIRST_TRY = 8192
 _SEPARATORS = re.compile(r"[\s,\[\]\x00\ufeff]*")
 _TEXT = re.compile(r"[^{\n]*")
+#: In Shift JIS or GBK read as UTF-8, a letter's second byte may look like the start of an escape.
+_HALF_LETTER = "\ufffd\\"
 _decode = json.JSONDecoder().raw_decode
 
 _TOO_LARGE = (
@@ -50,14 +52,14 @@ def objects(pieces: Iterable[str], name: str) -> Iterator[Found]:
             text, ended = _fill(text[at:], more)
             at = 0
         start = _skip(_SEPARATORS, text, at)
-        if start == len(text) and ended:
-            return
         line += (newlines := text.count("\n", at, start))
         if newlines:
             fresh = text[start - 1] == "\n" and text[start : start + 1] != "}"
         try:
             if text.count("[", at, start) - text.count("]", at, start) > MAX_DEPTH:
                 raise _Refused(_TOO_DEEP)
+            if start == len(text) and ended:
+                return
             start = _skip(_TEXT, text, start)
             if idle + start - at > MAX_CHARACTERS:
                 raise _Refused(_NO_JSON)
@@ -100,6 +102,10 @@ def _object(text: str, start: int) -> tuple[dict[str, Any] | None, int]:
                 > MAX_DEPTH
             ):
                 raise _Refused(_TOO_DEEP) from None
+            if _HALF_LETTER in part:
+                text = text[start : start + MAX_CHARACTERS + 1].replace(_HALF_LETTER, "\ufffd\ufffd")
+                value, end = _object(text, 0)
+                return value, start + end
             ran_out = error.pos > size - 16 or error.msg.startswith("Unterminated")
             if not ran_out or start + size >= len(text):
                 return None, start + 1

@@ -7,14 +7,16 @@ from ns_plugin.world.air import gateway_channels
 
 #: A network's extra channels lie within this of its region's default ones.
 _NEARBY_HZ = 5_000_000
-#: Each band in MHz, and its most usual region.
+#: Each band in MHz, and the most usual region there.
 _BANDS = (
     (433, 435, "EU433"),
     (470, 510, "CN470"),
     (779, 787, "CN779"),
     (863, 870, "EU868"),
     (902, 915, "US915"),
-    (915, 928, "AU915"),
+    (915, 921, "AU915"),
+    (921, 924, "AS923"),
+    (924, 928, "AU915"),
 )
 _SUB_BAND = 8
 
@@ -22,8 +24,8 @@ _SUB_BAND = 8
 def guess_region(frequency_hz: int, heard_hz: Collection[int]) -> Region | None:
     """The region of one uplink, given every frequency in its log."""
     for region in REGIONS.values():
-        nearby = (hz for hz in region.default_channels_hz if abs(hz - frequency_hz) <= _NEARBY_HZ)
-        if not region.fixed_plan and any(hz in heard_hz for hz in nearby):
+        defaults = region.default_channels_hz
+        if abs(defaults[0] - frequency_hz) <= _NEARBY_HZ and all(hz in heard_hz for hz in defaults):
             return region
     return next((REGIONS[name] for low, high, name in _BANDS if low <= frequency_hz / 1e6 < high), None)
 

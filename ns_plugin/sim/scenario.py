@@ -1,6 +1,7 @@
 """Scenario files: the format, its limits, and the built-in ones."""
 
 import difflib
+import os
 import re
 import tomllib
 from importlib import resources
@@ -21,6 +22,10 @@ MAX_RECEPTIONS = 200_000_000
 MAX_LINKS = 100_000
 #: Beyond this the air is all collisions, whose cost grows with the square of the load.
 MAX_UPLINKS_PER_S = 100
+#: Each change and each step of drift works out every link again.
+MAX_LINK_UPDATES = 100_000_000
+#: Movement and slow fading advance in steps of this length, or of half the uplink interval if longer.
+DRIFT_STEP_S = 900.0
 
 PAPER_REGION = Region("paper", 14, 6, tuple(range(868_100_000, 869_600_000, 200_000)), min_channels=1)
 
@@ -84,6 +89,14 @@ class Scenario(Physics, frozen=True, kw_only=True, forbid_unknown_fields=True):
         return gateway_channels(self.plan)
 
     @property
+    def drift_step_s(self) -> float:
+        return max(DRIFT_STEP_S, self.interval_s / 2)
+
+    @property
+    def drift_steps(self) -> int:
+        return int(self.hours * 3600 / self.drift_step_s) if self.moving_share or self.slow_fading_db else 0
+
+    @property
     def uplinks(self) -> float:
         """About how many frames a run sends."""
         return self.devices * self.hours * 3600 / self.interval_s
@@ -101,7 +114,7 @@ def load(source: str | Path, **overrides: Any) -> Scenario:
         keys = tomllib.loads(
             (resources.files(__package__) / "scenarios" / f"{source}.toml").read_text("utf-8")
         )
-    elif path.suffix or path.name != str(source) or path.exists():
+    elif path.suffix or path.name != str(source) or os.path.exists(path):
         keys = read_toml(path)
     else:
         raise InputError(
@@ -138,7 +151,7 @@ def _parse(keys: dict[str, Any], source: str) -> Scenario:
             close = difflib.get_close_matches(key.lower(), known, 1)
             advice = f"did you mean {close[0]}?" if close else f"the keys are {', '.join(known)}"
             raise InputError(f"{source}: unknown key {key!r}: {advice}")
-    for key in ("model", "radio"):
+    for key in ("model", "radio", "duty_cycle"):
         if isinstance(keys.get(key), str):
             keys[key] = keys[key].strip().lower()
     try:
@@ -162,6 +175,8 @@ def _explain(message: str, keys: dict[str, Any]) -> str:
         problem = re.sub(rf"expected {word}\b( \| null)?", f"expected {plain}", problem)
     if where == "model":
         problem = 'use "field" or "paper"'
+    elif where == "duty_cycle":
+        problem = 'use "hourly" or "off-time"'
     elif where.endswith(".kind"):
         problem = 'use "jam", "fade" or "outage"'
     if where in keys:
@@ -188,8 +203,10 @@ def _conflict(scenario: Scenario) -> str | None:
 
 
 def _oversize(scenario: Scenario) -> str | None:
+    links = scenario.devices * scenario.gateways
+    updates = links * (scenario.drift_steps + 2 * len(scenario.changes))
     for what, size, limit, remedy in (
-        ("devices x gateways", scenario.devices * scenario.gateways, MAX_LINKS, "use fewer of either"),
+        ("devices x gateways", links, MAX_LINKS, "use fewer of either"),
         ("uplinks a second", scenario.devices / scenario.interval_s, MAX_UPLINKS_PER_S, "raise interval_s"),
         (
             "uplinks x gateways",
@@ -197,6 +214,7 @@ def _oversize(scenario: Scenario) -> str | None:
             MAX_RECEPTIONS,
             "lower hours or devices",
         ),
+        ("link updates", updates, MAX_LINK_UPDATES, "lower hours or devices, or list fewer changes"),
     ):
         if size > limit:
             return f"too large, with {size:,.0f} {what} where the limit is {limit:,}: {remedy}"

@@ -9,8 +9,6 @@ import numpy as np
 from ns_plugin.sim.scenario import Fade, Jam, Outage, Scenario
 from ns_plugin.world.air import Air, scatter
 
-#: Movement and slow fading advance in steps of this length, or of half the uplink interval if longer.
-STEP_S = 900.0
 #: The distance over which a moving device's shadowing is forgotten.
 SHADOW_LENGTH_M = 200.0
 
@@ -26,11 +24,10 @@ def schedule(scenario: Scenario, air: Air, rng: np.random.Generator) -> Iterator
         yield change.at_hours * 3600, partial(_apply, air, change, outages, 1)
         if change.for_hours is not None:
             yield (change.at_hours + change.for_hours) * 3600, partial(_apply, air, change, outages, -1)
-    if scenario.moving_share or scenario.slow_fading_db:
-        step_s = max(STEP_S, scenario.interval_s / 2)
-        drift = _Drift(scenario, air, rng, step_s)
-        for step in range(1, int(scenario.hours * 3600 / step_s) + 1):
-            yield step * step_s, drift.step
+    if scenario.drift_steps:
+        drift = _Drift(scenario, air, rng, scenario.drift_step_s)
+        for step in range(1, scenario.drift_steps + 1):
+            yield step * scenario.drift_step_s, drift.step
 
 
 def _flip(air: Air) -> None:

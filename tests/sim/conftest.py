@@ -1,0 +1,3 @@
+from tests.sim.command import cdlora
+
+__all__ = ["cdlora"]
