@@ -12,6 +12,7 @@ from ns_plugin.cli.arguments import Json
 from ns_plugin.cli.settings import CHIRPSTACK, CONTROL, SOURCE, STORE, with_settings
 from ns_plugin.doctor.finding import Finding
 from ns_plugin.service.settings import Settings
+from ns_plugin.textfile import printable
 
 _COLOURS = {"ok": "green", "warn": "yellow", "fail": "red", "unknown": "blue"}
 _INDENT = 20
@@ -47,7 +48,7 @@ def _print(finding: Finding) -> None:
     lines = [
         line
         for text in (finding.detail, finding.fix and f"Fix: {finding.fix}")
-        for line in textwrap.wrap(show.plain(text), width, break_on_hyphens=False, break_long_words=False)
+        for line in textwrap.wrap(printable(text), width, break_on_hyphens=False, break_long_words=False)
     ]
     label = typer.style(f"{finding.result:<8}", fg=_COLOURS[finding.result])
     typer.echo(f"{label}{finding.check:<{_INDENT - 8}}" + ("\n" + " " * _INDENT).join(lines))

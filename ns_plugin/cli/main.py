@@ -1,5 +1,6 @@
 """The command's entry point: the list of subcommands, and how mistakes are reported."""
 
+import io
 import os
 import sys
 from collections.abc import Callable
@@ -48,6 +49,8 @@ def _options(
 def main() -> None:
     # gRPC's own log lines would break up ours, and say nothing that ours do not.
     os.environ.setdefault("GRPC_VERBOSITY", "NONE")
+    if isinstance(sys.stdout, io.TextIOWrapper):  # a name must not crash a terminal that cannot show it
+        sys.stdout.reconfigure(errors="replace")
     try:
         sys.exit(app(standalone_mode=False))
     except InputError as error:

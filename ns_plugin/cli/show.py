@@ -2,12 +2,13 @@
 
 import json
 import time
-import unicodedata
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import TYPE_CHECKING, Any
 
 import typer
+
+from ns_plugin.textfile import printable
 
 if TYPE_CHECKING:
     from collections.abc import Callable
@@ -19,24 +20,14 @@ CHANGES_SHOWN = 10
 _UNITS = ((86_400, "d"), (3600, "h"), (60, "min"))
 
 
-def plain(text: str) -> str:
-    """Without the characters that move a cursor or turn the line around."""
-    return "".join(
-        "\ufffd" if unicodedata.category(c) in ("Cc", "Zl", "Zp") or c in _BIDI else c for c in text
-    )
-
-
-_BIDI = {*map(chr, (*range(0x202A, 0x202F), *range(0x2066, 0x206A)))}
-
-
 def say(*lines: str) -> None:
     for line in lines:
-        typer.echo(plain(line))
+        typer.echo(printable(line))
 
 
 def warn(lines: Iterable[str]) -> None:
     for line in lines:
-        typer.echo(typer.style("Note: ", fg="yellow") + plain(line))
+        typer.echo(typer.style("Note: ", fg="yellow") + printable(line))
 
 
 def table(columns: Sequence[str], rows: Iterable[Sequence[str]]) -> None:
@@ -55,7 +46,7 @@ def table(columns: Sequence[str], rows: Iterable[Sequence[str]]) -> None:
             overflow="fold",
         )
     for row in rows:
-        grid.add_row(*(Text(plain(cell)) for cell in row))
+        grid.add_row(*(Text(printable(cell)) for cell in row))
     console = Console()
     if not console.is_terminal:  # one row a line, for grep
         console.width = 10_000
@@ -118,7 +109,7 @@ def progress_bar() -> "Iterator[Callable[[pb.Progress], None]]":
     with Progress(console=console, transient=True, disable=not console.is_terminal) as bar:
         task = bar.add_task("Connecting", total=None)
         yield lambda now: bar.update(
-            task, description=plain(now.step), completed=now.done, total=now.total or 1
+            task, description=printable(now.step), completed=now.done, total=now.total or 1
         )
 
 

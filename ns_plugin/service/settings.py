@@ -235,7 +235,7 @@ def load_settings(
 
 
 def _read_config(config: Path) -> dict[str, Any]:
-    """An empty value is one that is not set, and a relative path starts at the file's folder."""
+    """An optional setting may be left empty, and a relative path starts at the file's folder."""
     values: dict[str, Any] = {}
     for key, value in read_toml(config).items():
         name = key.strip().lower().replace("-", "_").removeprefix("cdlora_")
@@ -247,6 +247,9 @@ def _read_config(config: Path) -> dict[str, Any]:
             near = difflib.get_close_matches(name, [*Settings.model_fields, *_PATHS], 1)
             advice = f"did you mean {near[0]}?" if near else "see `cdlora run --help`"
             raise InputError(f"there is no setting {key!r:.60}: {advice}")
+        field = Settings.model_fields.get(name)
+        if value == "" and field is not None and field.default not in (None, ""):
+            raise InputError(f"{key} is empty in {config}: give a value, or remove the line for the default")
         if value != "":
             values[name] = config.parent / os.path.expanduser(str(value)) if name in _PATHS else value
     return values

@@ -69,7 +69,7 @@ async def test_devices_are_listed_worst_first_and_filtered(cdlora, redis_server)
         assert await listed("--gateway", "00" * 8) == []
 
         table = await cdlora.text("devices")
-        assert "[bold]Küche\ufffd[2J :smile:" in table and "\x1b" not in table
+        assert "[bold]Küche [2J :smile:" in table and "\x1b" not in table
         assert "tag 'cdlora.max_dr' is 'fast'" in table
         assert "use one of steering" in await cdlora.refusal("devices", "--status", "lost")
         assert "'EU868 cdlora'" in await cdlora.refusal("devices", "-p", PROFILE)

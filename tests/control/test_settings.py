@@ -54,6 +54,7 @@ def test_the_file_is_read_as_people_save_it(config, raw):
         ("sever = 'x'", "did you mean server"),
         ("[chirpstack]\nserver = 'x'", "has a section"),
         ("min_dr = 1\nMIN-DR = 2", "twice"),
+        ("mode = ''", "mode is empty"),
         ("target_pdr = 95", r"target_pdr \(95\) is wrong"),
         ("control_listen = 'here'", "host:port"),
         ("api_key = 'top secret'", "setting api_key is wrong"),
