@@ -16,6 +16,7 @@ FREE_RETRIES = 2
 MAX_WAIT_FRAMES = 2048
 MAX_LEAD = 7
 MAX_DOUBTED_FRAMES = 16
+_WANTED = Fate.WANTED
 
 
 class Sign(Enum):
@@ -82,8 +83,8 @@ def see_downlink(device: Device, downlink: Downlink, outcome: Outcome) -> None:
 
 def see_uplink(device: Device, uplink: Uplink, gap: int, outcome: Outcome) -> Setting:
     """Work out the setting behind this uplink. Returns the one behind the `gap` frames before it."""
-    session, command = device.session, device.command
-    if command is not None and session.f_cnt >= command.start:
+    session = device.session
+    if device.commands and device.commands[-1].fate is _WANTED and session.f_cnt >= device.commands[-1].start:
         advance(device, Sign.TURN_PASSED, outcome)
     request, session.request = session.request, None
     answer = uplink.mac.answer if uplink.mac else None
@@ -156,7 +157,8 @@ def _follow_back_off(session: Session, uplink: Uplink) -> None:
     if uplink.mac is None:
         return
     if not uplink.mac.adr_ack_req:
-        session.heard_downlink_f_cnt = max(session.downlink_f_cnt, uplink.f_cnt - ACK_LIMIT)
+        sent, at_least = session.downlink_f_cnt, uplink.f_cnt - ACK_LIMIT
+        session.heard_downlink_f_cnt = sent if sent > at_least else at_least
     elif uplink.f_cnt - session.heard_downlink_f_cnt > ACK_LIMIT + ACK_DELAY and session.setting.power:
         session.setting = session.setting._replace(power=0)
         session.next_decision = 0

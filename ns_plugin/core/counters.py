@@ -23,6 +23,10 @@ class Order(Enum):
     RESTARTED = auto()
 
 
+#: The usual case, by a name that is quicker to look up than a member is in Python 3.11.
+NEXT = Order.NEXT
+
+
 def classify(device: Device, uplink: Uplink) -> tuple[Order, int]:
     """The uplink's place, and the number of frames missing before it."""
     session, f_cnt = device.session, uplink.f_cnt
@@ -35,7 +39,7 @@ def classify(device: Device, uplink: Uplink) -> tuple[Order, int]:
         # Stacks disagree on whether the first frame is 0 or 1.
         return Order.NEXT, max(0, f_cnt - 1) if session.from_join and f_cnt <= MAX_GAP else 0
     if f_cnt > last:
-        return (Order.NEXT, f_cnt - last - 1) if f_cnt - last <= MAX_GAP else (Order.RENUMBERED, 0)
+        return (NEXT, f_cnt - last - 1) if f_cnt - last <= MAX_GAP else (Order.RENUMBERED, 0)
     if f_cnt == last or uplink.time == device.time or (f_cnt > 1 and last - f_cnt <= REORDER_WINDOW):
         return Order.STALE, 0
     if (f_cnt - last) % _WRAP <= 64:

@@ -2,7 +2,7 @@
 
 from math import erfc, sqrt
 
-from ns_plugin.core.link import SECOND_GATEWAY_WEIGHT, Link
+from ns_plugin.core.link import SHARED_MISSES, Link
 from ns_plugin.core.network import Network
 from ns_plugin.core.radio import SNR_FLOOR_DB
 from ns_plugin.core.traffic import look_up
@@ -28,29 +28,31 @@ class Forecast:
 
     def __init__(self, link: Link, network: Network) -> None:
         self._scale = 1 / sqrt(2 * link.spread_db2 * (1 + YOUTH_FRAMES / link.spread_frames))
-        drift, weight = HORIZON_FRAMES * link.wander_db2, 1.0
-        self._paths = []
+        drift = HORIZON_FRAMES * link.wander_db2
+        self._paths: list[tuple[float, float, float, list[float]]] = []
         for path in link.paths:
             suffered, caused = network.collisions(path.gateway)
             if not self._paths:
                 self._caused, self._mean_db = caused, path.mean_db
             error = sqrt(path.doubt_db2 + drift) * self._scale
-            self._paths.append((path.mean_db, error, weight * (1 - path.stray_rate) / 2, suffered))
-            weight = SECOND_GATEWAY_WEIGHT
+            self._paths.append((path.mean_db, error, (1 - path.stray_rate) / 2, suffered))
 
     def misses(self, sf: int, backoff_db: float) -> tuple[float, float]:
         """The chance that no gateway hears one transmission, if we overrate the link and if we underrate it.
 
         Our error is the same for every repeat, so repeats do less against it than against fading.
         """
-        floor_db, scale, worse, better = SNR_FLOOR_DB[sf], self._scale, 1.0, 1.0
+        floor_db, scale = SNR_FLOOR_DB[sf], self._scale
+        worse = better = best_worse = best_better = 1.0
         for mean_db, error, half_kept, suffered in self._paths:
             snr_db = mean_db - backoff_db
             half_kept *= 1 - collision(suffered, sf, snr_db)
             short = (floor_db - snr_db) * scale
-            worse *= 1 - half_kept * erfc(short + error)
-            better *= 1 - half_kept * erfc(short - error)
-        return worse, better
+            if_worse, if_better = 1 - half_kept * erfc(short + error), 1 - half_kept * erfc(short - error)
+            worse, better = worse * if_worse, better * if_better
+            if if_worse < best_worse:
+                best_worse, best_better = if_worse, if_better
+        return worse + SHARED_MISSES * (best_worse - worse), better + SHARED_MISSES * (best_better - better)
 
     def delivery(self, sf: int, backoff_db: float, nb_trans: int) -> float:
         worse, better = self.misses(sf, backoff_db)

@@ -11,14 +11,16 @@ from ns_plugin.core.outcome import Outcome
 from ns_plugin.core.policies import BY_NAME
 from ns_plugin.core.transmitter import transmitter
 
-#: Frames between two looks at a device's channel assignment.
-ASSIGNMENT_FRAMES = 32
+#: Frames between two tries at giving a device its channels, and between two looks at them after that.
+ASSIGNMENT_FRAMES, REVIEW_FRAMES = 32, 128
 #: A return to full power from less than this below it cannot be told from fading.
 VISIBLE_BACKOFF_DB = 4.0
 #: Frames between two looks at the collisions that a device should expect.
-COLLISION_FRAMES = 16
+COLLISION_FRAMES = 32
 #: The most lost frames that are taken to have been on the air like the one that ends their gap.
 MAX_UNHEARD = 3
+#: Stock ADR may change a device's power at any time in its first frames.
+YOUNG_FRAMES = 16
 _SNR = attrgetter("snr")
 
 
@@ -62,10 +64,10 @@ def learn(
         link.lose(lost, arms.need_db(during_gap.dr, during_gap.power), during_gap.nb_trans, levels)
     link.hear(levels, arms.need_db(setting.dr, setting.power), setting.nb_trans)
     if session.certain:
-        policy = BY_NAME[options.policy]
+        credit = BY_NAME[options.policy].credit
         if lost:
-            policy.credit(arms, during_gap, 0, lost)
-        policy.credit(arms, setting, 1, 0)
+            credit(arms, during_gap, 0, lost)
+        credit(arms, setting, 1, 0)
     if link.paths and device.sdk is None:
         _survey(arms, uplink, levels)
 
@@ -88,16 +90,23 @@ def _watch_power(arms: Arms, uplink: Uplink, levels: Levels) -> bool:
     level = levels.get(cell)
     if level is None or not level[1]:
         return False
-    backoff_db, ceiling_dbm = radio.backoffs_db[power], watch.ceiling_dbm
-    for reception in uplink.receptions:
-        if reception.gateway == cell:
-            watch.weigh(reception, radio.asked_db[power], radio.rated_dbm)
-            break
-    if watch.ceiling_dbm != ceiling_dbm:
-        arms.transmitter = transmitter(arms.region, arms.options.radio, watch.ceiling_dbm)
-        link.shift(arms.backoff_db(power) - backoff_db)
-        link.loosen(2.0)
-        return True
+    backoff_db = radio.backoffs_db[power]
+    # The ceiling shows only across a change of power, and we know when one is coming.
+    if (
+        watch.trial
+        or link.frames < YOUNG_FRAMES
+        or (device.commands and uplink.f_cnt <= device.commands[-1].start + 1)
+    ):
+        ceiling_dbm = watch.ceiling_dbm
+        reception = max((each for each in uplink.receptions if each.gateway == cell), key=_SNR)
+        watch.weigh(reception, radio.asked_db[power], radio.rated_dbm)
+        if watch.ceiling_dbm != ceiling_dbm:
+            arms.transmitter = transmitter(arms.region, arms.options.radio, watch.ceiling_dbm)
+            link.shift(arms.backoff_db(power) - backoff_db)
+            link.loosen(2.0)
+            return True
+    else:
+        watch.readings = b""
     if backoff_db < VISIBLE_BACKOFF_DB or watch.trial or not link.paths:
         watch.evidence = 0.0
     elif watch.sees_reset(link, levels, backoff_db):
@@ -112,7 +121,7 @@ def _survey(arms: Arms, uplink: Uplink, levels: Levels) -> None:
     level = levels.get(cell) or max(levels.values(), default=None)
     if level is not None:
         device.survey.record(uplink.frequency_hz, level[0])
-    if device.link.frames % ASSIGNMENT_FRAMES:
+    if device.link.frames % (ASSIGNMENT_FRAMES if device.assignment is None else REVIEW_FRAMES):
         return
     load, held = arms.network.gateway(cell).channels, device.assignment
     if not device.survey.ready(len(load)):

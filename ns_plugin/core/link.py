@@ -13,7 +13,7 @@ from msgspec import Struct
 MAX_PATHS = 4
 #: The variance of levels that is assumed at first, and the frames that this guess is worth.
 PRIOR_SPREAD_DB2, PRIOR_SPREAD_FRAMES = 9.0, 5.0
-MIN_SPREAD_DB2 = 1.0
+MIN_SPREAD_DB2 = 2.0
 #: A reading's squared error counts as at most this many variances.
 MAX_SURPRISE = 12.0
 #: Frames over which the spread and the stray losses are remembered.
@@ -29,8 +29,11 @@ CHANGE_SLACK, CHANGE_THRESHOLD = 0.75, 6.0
 ODD_RUN, IMPOSSIBLE_RUN = 0.02, 0.001
 #: The most transmissions that one gap counts for, and that a blackout does.
 MAX_MISSES, BLACKOUT_MISSES = 24, 3
-#: Gateways fade together in part, so each after the best counts for less.
-SECOND_GATEWAY_WEIGHT = 0.8
+#: The share of the best gateway's misses that no other gateway makes good.
+SHARED_MISSES = 0.15
+#: Real receivers decode a little under the floor, and report much the same SNR for all frames near it.
+#: On a path with this share of readings under the floor, a reading within the blur says only "heard".
+BLURRED_SHARE, BLUR_DB = 0.05, 3.0
 #: Where a gateway cannot measure: the doubt at first, and what each frame adds so that we probe.
 UNMEASURED_DOUBT_DB2, UNMEASURED_WANDER_DB2 = 36.0, 0.01
 ROOT_HALF = sqrt(0.5)
@@ -67,6 +70,8 @@ class Path(Struct, array_like=True, gc=False):
     collision: float = 0.0
     #: False while the gateway reports no usable level.
     measured: bool = True
+    #: The share of recent readings that were under the floor.
+    under_floor: float = 0.0
 
     @property
     def stray_rate(self) -> float:
@@ -108,15 +113,19 @@ class Link(Struct, array_like=True):
             path.heard += 1 - path.heard / MEMORY_FRAMES
             path.stray -= path.stray / MEMORY_FRAMES
             level_db, path.measured = level
-            if path.measured:
-                self._read(path, level_db)
-            else:
+            if not path.measured:
                 self._hit(path, need_db)
+                path.doubt_db2 += UNMEASURED_WANDER_DB2
+            elif (path.under_floor or level_db < need_db) and _is_blurred(path, level_db - need_db):
+                self._hit(path, need_db)
+                if path is paths[0]:  # Such readings hide the spread, so fall back on the prior.
+                    self._learn_spread(PRIOR_SPREAD_DB2 / self.spread_db2 - 1, self.spread_db2, 1.0)
+            else:
+                self._read(path, level_db)
         if known < len(levels):
-            self._add_paths(levels)
+            self._add_paths(levels, need_db)
         if len(paths) > 1 and (known < len(levels) or self.news or not self.frames & 7):
             paths.sort(key=_worth, reverse=True)
-            del paths[MAX_PATHS:]
         self.frames += 1
 
     def lose(self, frames: int, need_db: float, nb_trans: int, after: Levels) -> None:
@@ -153,11 +162,12 @@ class Link(Struct, array_like=True):
 
     def _miss_chance(self, need_db: float) -> float:
         """The chance that no gateway hears one transmission at the present setting."""
-        miss, weight = 1.0, 1.0
+        everywhere = best = 1.0
         for path in self.paths:
-            miss *= 1 - weight * (1 - path.stray_rate) * (1 - path.collision) * self._clears(path, need_db)
-            weight = SECOND_GATEWAY_WEIGHT
-        return miss
+            miss = 1 - (1 - path.stray_rate) * (1 - path.collision) * self._clears(path, need_db)
+            everywhere *= miss
+            best = miss if miss < best else best
+        return everywhere + SHARED_MISSES * (best - everywhere)
 
     def _is_back(self, levels: Levels, need_db: float) -> bool:
         """Whether a level is as strong as ever and well clear of the need: the gap was a blackout."""
@@ -168,7 +178,7 @@ class Link(Struct, array_like=True):
                 return True
         return False
 
-    def _add_paths(self, levels: Levels) -> None:
+    def _add_paths(self, levels: Levels, need_db: float) -> None:
         known = {path.gateway for path in self.paths}
         # A gateway that turns up late has missed frames so far, and must earn its trust.
         missed = float(min(self.frames, 20))
@@ -176,25 +186,27 @@ class Link(Struct, array_like=True):
             if gateway not in known:
                 doubt = self.spread_db2 if measured else UNMEASURED_DOUBT_DB2
                 self.paths.append(Path(gateway, level_db, doubt, 1.0, missed, 0.0, measured))
+        if len(self.paths) > MAX_PATHS:
+            self.paths.sort(key=lambda path: (path.stray_rate - 1) * self._clears(path, need_db))
+            del self.paths[MAX_PATHS:]
 
     def _read(self, path: Path, level_db: float) -> None:
-        error = level_db - path.mean_db
-        if path is self.paths[0]:
-            self._watch_for_change(error / sqrt(path.doubt_db2 + self.spread_db2))
-        total = path.doubt_db2 + self.spread_db2
+        error, total = level_db - path.mean_db, path.doubt_db2 + self.spread_db2
+        if path is self.paths[0] and self._has_changed(error / sqrt(total)):
+            self.loosen(2 * sqrt(self.spread_db2))
+            self.wander_db2 = min(4 * self.wander_db2 + 0.02, MAX_WANDER_DB2)
+            total = path.doubt_db2 + self.spread_db2
         gain = path.doubt_db2 / total
         path.mean_db += gain * error
         path.doubt_db2 *= 1 - gain
         surprise = error * error / total
         self._learn_spread((surprise if surprise < MAX_SURPRISE else MAX_SURPRISE) - 1, total, 1.0)
 
-    def _watch_for_change(self, z: float) -> None:
+    def _has_changed(self, z: float) -> bool:
         z = 3.0 if z > 3 else -3.0 if z < -3 else z
         rise, fall = self.rise + z - CHANGE_SLACK, self.fall - z - CHANGE_SLACK
         self.rise, self.fall = rise if rise > 0 else 0.0, fall if fall > 0 else 0.0
-        if rise > CHANGE_THRESHOLD or fall > CHANGE_THRESHOLD:
-            self.loosen(2 * sqrt(self.spread_db2))
-            self.wander_db2 = min(4 * self.wander_db2 + 0.02, MAX_WANDER_DB2)
+        return rise > CHANGE_THRESHOLD or fall > CHANGE_THRESHOLD
 
     def _miss_everywhere(self, need_db: float, weight: float) -> None:
         for path in self.paths:
@@ -213,11 +225,10 @@ class Link(Struct, array_like=True):
             path.stray += strays * (1 - path.stray / MEMORY_FRAMES)
 
     def _hit(self, path: Path, need_db: float) -> None:
-        """Heard, by a gateway that cannot say how well. Only losses can place such a link."""
+        """Heard, by a gateway that cannot say how well."""
         total = path.doubt_db2 + self.spread_db2
         z = min((need_db - path.mean_db) / sqrt(total), 5.0)
         self._bound(path, z, -_density(z) / normal_cdf(-z), total, 1.0)
-        path.doubt_db2 += UNMEASURED_WANDER_DB2
 
     def _bound(self, path: Path, z: float, pull: float, total: float, weight: float) -> None:
         """Apply a one-sided reading; `pull` is the slope of its log-likelihood in `z`."""
@@ -227,6 +238,8 @@ class Link(Struct, array_like=True):
         path.doubt_db2 *= kept if kept > 0.1 else 0.1
         if path is self.paths[0] and path.measured:
             self._learn_spread(-z * pull, total, weight)
+            if self.rise and pull > 0:  # Near the floor only the strong frames are read, which is no rise.
+                self.rise = max(0.0, self.rise - weight * pull)
 
     def _learn_spread(self, excess: float, total: float, weight: float) -> None:
         frames, spread = self.spread_frames, self.spread_db2
@@ -234,6 +247,12 @@ class Link(Struct, array_like=True):
             frames = self.spread_frames = frames + weight
         spread += weight * spread * spread / total * excess / frames
         self.spread_db2 = spread if spread > MIN_SPREAD_DB2 else MIN_SPREAD_DB2
+
+
+def _is_blurred(path: Path, margin_db: float) -> bool:
+    share = path.under_floor + ((margin_db < 0) - path.under_floor) / 64
+    path.under_floor = share if share > 0.001 else 0.0
+    return margin_db < (BLUR_DB if share > BLURRED_SHARE else 0)
 
 
 def _density(z: float) -> float:

@@ -2,7 +2,7 @@
 
 from ns_plugin.core import commands, energy, learning, steering
 from ns_plugin.core.arms import Arms
-from ns_plugin.core.counters import Order, classify
+from ns_plugin.core.counters import NEXT, Order, classify
 from ns_plugin.core.events import Downlink, Event, Join, Setting, Uplink
 from ns_plugin.core.network import Network
 from ns_plugin.core.options import Options
@@ -76,26 +76,26 @@ def _uplink(
     outcome: Outcome,
 ) -> None:
     order, gap = classify(device, uplink)
-    if order is Order.STALE:
-        outcome.duplicate = True
-        return
-    if order is not Order.NEXT or device.session.f_cnt < 0:
+    if order is not NEXT or device.session.f_cnt < 0:
+        if order is Order.STALE:
+            outcome.duplicate = True
+            return
         _renumber(device, uplink, region, order, outcome)
-    blind = device.time < max(device.blind_until, network.blind_until) <= uplink.time
-    if (blind and gap) or (uplink.mac is None and device.session.certain):
+    blind = gap > 0 and device.time < max(device.blind_until, network.blind_until) <= uplink.time
+    if blind or (uplink.mac is None and device.session.certain):
         _doubt_what_was_missed(device, uplink)
     energy.settle(device, outcome)
     before = device.session.setting
     during_gap = commands.see_uplink(device, uplink, gap, outcome)
     control = inbox.read(device, uplink, region) if uplink.f_port == options.control_port else None
-    if control is None:
+    if control is None and uplink.payload_size != device.payload_size:
         _note_payload(device, uplink)
-    if region is None or uplink.unsupported or uplink.dr > region.max_dr:
+    if region is None or uplink.unsupported or uplink.dr >= len(region.sfs):
         outcome.unsupported = uplink.unsupported or ("unknown_region" if region is None else "data_rate")
         _count_frames(device, uplink, gap, blind, network, outcome)
         _leave_to_stock(device, uplink, outcome)
         return
-    if during_gap.dr > region.max_dr:
+    if during_gap.dr >= len(region.sfs):
         during_gap = device.session.setting
     arms = Arms(device, region, options, network)
     if control is not None:
@@ -110,7 +110,8 @@ def _uplink(
     if control is None:
         outcome.bits = 8 * uplink.payload_size
         device.totals.bits += outcome.bits
-    device.debt = max(0.0, device.debt - (1 + outcome.lost) * options.commands_per_100 / 100)
+    if device.debt:
+        device.debt = max(0.0, device.debt - (1 + outcome.lost) * options.commands_per_100 / 100)
     if sdk is not None and sdk.self_steered:
         serving.see_self_steered(arms, sdk, uplink, levels, outcome)
     else:
@@ -171,20 +172,20 @@ def _count_frames(
         outcome.outage = gap if share >= 1 else round(gap * share)
         outcome.lost = gap - outcome.outage
     if gateway is not None:
-        if 0 < device.gateway_frames < gateway.frames:
-            gateway.crowd += 0.05 * (min(gateway.frames - device.gateway_frames, 10) - gateway.crowd)
+        if device.gateway_frames and (between := gateway.frames - device.gateway_frames) > 0:
+            gateway.crowd += 0.05 * ((between if between < 10 else 10) - gateway.crowd)
         device.gateway_frames = gateway.frames
     totals = device.totals
     if totals.received:
         each_s = (uplink.time - device.time) / (gap + 1)
-        device.interval_s = max(each_s, device.interval_s + (each_s - device.interval_s) / 16)
+        device.interval_s += (each_s - device.interval_s) / (1 if each_s > device.interval_s else 16)
     outcome.received = 1
     totals.received += 1
     totals.lost += outcome.lost
-    for delivered in (0,) * min(outcome.lost, 5 * RECENT_FRAMES) + (1,):
-        totals.recent_pdr += (delivered - totals.recent_pdr) / min(
-            totals.received + totals.lost, RECENT_FRAMES
-        )
+    frames = totals.received + totals.lost
+    weight = 1 / (frames if frames < RECENT_FRAMES else RECENT_FRAMES)
+    recent = totals.recent_pdr * (1 - weight) ** outcome.lost
+    totals.recent_pdr = recent + weight * (1 - recent)
     device.session.f_cnt, device.time = uplink.f_cnt, uplink.time
 
 

@@ -46,20 +46,23 @@ def test_02_steps_after_a_join_follow_the_evidence(level):
     assert arrived / 240 >= 0.93
 
 
-@both_policies
-def test_03_a_fading_link_is_slowed_down(policy):
-    rig = Rig(level=2, policy=policy)
+@pytest.mark.parametrize(
+    ("policy", "target_pdr", "least_pdr"), [("bayes", 0.99, 0.97), ("bayes", 0.96, 0.85), ("cucb", 0.96, 0.7)]
+)
+def test_03_a_fading_link_is_slowed_down(policy, target_pdr, least_pdr):
+    """At its end, SF10 delivers 90% and SF11 costs twice as much: only a high target pays for that."""
+    rig = Rig(level=2, policy=policy, target_pdr=target_pdr)
     rig.send(200)
     for _ in range(15):
         rig.levels["gw"] -= 1
         rig.send(30)
     rig.send(300)
     assert max(setting.dr for setting in rig.used[-100:]) <= 3
-    assert rig.pdr(200) > (0.93 if policy == "bayes" else 0.7)
+    assert rig.pdr(200) > least_pdr
 
 
 def test_03_a_far_device_that_joins_fast_is_slowed_down():
-    rig = Rig(level=-9, spread=2.5)
+    rig = Rig(level=-9, spread=2.5, target_pdr=0.98)
     rig.mac.setting = Setting(5, 0, 1)
     rig.send(150)
     assert rig.mac.setting.dr <= 4
