@@ -20,7 +20,7 @@ def run(settings: Settings) -> None:
 
     async def serve() -> None:
         service = Service(settings)
-        with contextlib.suppress(NotImplementedError):  # Windows
+        with contextlib.suppress(RuntimeError):  # on Windows, or off the main thread
             for number in (signal.SIGTERM, signal.SIGINT):
                 asyncio.get_running_loop().add_signal_handler(number, service.stop)
         await service.run()

@@ -1,5 +1,6 @@
 """The main job on a real ChirpStack: `cdlora run` as a process, and fifty virtual devices."""
 
+import os
 import signal
 
 import pytest
@@ -14,6 +15,8 @@ from tests.support.service import Process, caught_up, play, send
 
 DEVICES = 50
 LEASE_FRAMES = 16
+#: Rounds before the restart. Raise it to measure, and run with -s to see the figures.
+ROUNDS = int(os.environ.get("E2E_ROUNDS", "9"))
 GROUND = Physics(radius_m=2500, shadowing_db=3, fading_db=3)
 
 
@@ -34,7 +37,7 @@ async def obeyed(network, service):
 @in_loop
 async def test_steer_count_resume_and_let_go(chirpstack, redis_server, tmp_path, region, source):
     log = tmp_path / "cdlora.log"
-    async with open_fleet(chirpstack, DEVICES, GROUND, PLANS[region]) as network:
+    async with open_fleet(chirpstack, DEVICES, GROUND, PLANS[region], period_s=3600) as network:
         console, euis = network.console, network.euis
         await console.edit_device(euis[0], variables={"token": "ü s"}, tags={"floor": "2"})
         untouched = await console.device(euis[0])
@@ -42,7 +45,7 @@ async def test_steer_count_resume_and_let_go(chirpstack, redis_server, tmp_path,
         with Process(chirpstack, redis_server.url, log, source=source, lease_frames=LEASE_FRAMES) as service:
             await service.ready()
             await network.join()
-            await play(network, service, 9)
+            await play(network, service, ROUNDS)
             assert len(await obeyed(network, service)) >= DEVICES // 2
 
             # A restart, with uplinks in between.

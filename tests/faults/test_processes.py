@@ -99,7 +99,7 @@ def shards_of(service):
 
 @in_loop
 async def test_replicas_share_the_fleet_and_take_over_from_a_dead_one(redis_server, tmp_path):
-    async with open_fleet(devices=24) as fleet:
+    async with open_fleet(devices=24, period_s=7200) as fleet:
         one, other = (
             Process(fleet.server, redis_server.url, tmp_path / name, source="redis", shards=4, takeover_s=3)
             for name in ("one", "other")

@@ -80,7 +80,7 @@ def _docker_command(stack, folder):
     """How to run the official image, which needs PostgreSQL, and the settings that point it there."""
     try:
         from testcontainers.core.docker_client import DockerClient
-        from testcontainers.postgres import PostgresContainer
+        from testcontainers.community.postgres import PostgresContainer
 
         DockerClient().client.ping()
     except Exception as error:

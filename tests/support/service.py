@@ -153,14 +153,19 @@ class Process(Scraped):
 async def caught_up(service, marks, *, written=True):
     """Wait until the service has applied each DevEUI's frame counter in `marks`, and has `written` all."""
 
-    async def done():
-        records = await service.records(marks)
-        return all(
-            record is not None and record.device.session.f_cnt == f_cnt
-            for record, f_cnt in zip(records, marks.values(), strict=True)
-        ) and not (written and await service.unsent())
+    behind = {}
 
-    await until(done, every=0.02)
+    async def done():
+        behind.clear()
+        for (dev_eui, f_cnt), record in zip(marks.items(), await service.records(marks), strict=True):
+            if (at := record and record.device.session.f_cnt) != f_cnt:
+                behind[dev_eui] = f"at {at}, not {f_cnt}"
+        return not behind and not (written and await service.unsent())
+
+    try:
+        await until(done)
+    except AssertionError:
+        raise AssertionError(f"the service is stuck: {behind or 'its writes'}") from None
 
 
 async def send(network, rounds=1):

@@ -1,0 +1,37 @@
+"""The `cdlora` command, run in this process through its real entry point."""
+
+import contextlib
+import io
+from typing import NamedTuple
+from unittest import mock
+
+import pytest
+import structlog
+
+from ns_plugin.cli.main import main
+
+
+class Ran(NamedTuple):
+    code: int
+    out: str
+    err: str
+
+
+def cdlora(*arguments):
+    out, err = io.StringIO(), io.StringIO()
+    with (
+        mock.patch("sys.argv", ["cdlora", *map(str, arguments)]),
+        contextlib.redirect_stdout(out),
+        contextlib.redirect_stderr(err),
+        pytest.raises(SystemExit) as ended,
+    ):
+        main()
+    structlog.reset_defaults()
+    return Ran(ended.value.code or 0, out.getvalue(), err.getvalue())
+
+
+def refusal(*arguments):
+    """The one line with which the command turns down bad input."""
+    code, _, err = cdlora(*arguments)
+    assert (code, err.count("\n")) == (2, 1), err
+    return err
