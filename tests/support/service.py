@@ -130,9 +130,11 @@ class Process(Scraped):
     def __enter__(self):
         return self.start()
 
-    def __exit__(self, *_):
+    def __exit__(self, failure, *_):
         self.process.kill()
         self.process.join()
+        if failure and self.log.exists():
+            print(self.log.read_text())
 
     def _stored(self, pattern):
         client = redis.Redis.from_url(self._redis_url)
