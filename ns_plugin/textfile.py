@@ -11,6 +11,7 @@ from ns_plugin.errors import InputError
 MAX_BYTES = 1 << 20
 #: Controls, line separators, changes of writing direction, and surrogates, which no encoding takes.
 _UNPRINTABLE = re.compile(r"[\x00-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069\ud800-\udfff]")
+_STRING_OR_NO_BREAK = re.compile(r"""("(?:[^"\\\n]|\\.)*+"|'[^'\n]*+')|\xa0""")
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -57,8 +58,12 @@ def read_text(path: Path) -> str:
 
 
 def read_toml(path: Path) -> dict[str, Any]:
+    text = read_text(path)
     try:
-        return tomllib.loads(read_text(path))
+        try:
+            return tomllib.loads(text)
+        except tomllib.TOMLDecodeError:  # Text pasted from a web page has no-break spaces.
+            return tomllib.loads(_STRING_OR_NO_BREAK.sub(lambda match: match[1] or " ", text))
     except tomllib.TOMLDecodeError as error:
         raise InputError(f"{path} is not valid TOML: {error}") from None
     except ValueError:

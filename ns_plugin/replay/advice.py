@@ -15,6 +15,8 @@ from ns_plugin.replay.study import History, Study
 
 #: Advice from fewer frames than this is marked as tentative.
 FEW_FRAMES = 20
+#: A device that ends the log with this many frames overdue is called silent.
+SILENT_FRAMES = 20
 _NO_ADVICE = {
     "unknown_region": "its region is unknown: give --region",
     "data_rate": "its last data rate is not 125 kHz LoRa",
@@ -59,11 +61,12 @@ class Verdict(Struct, frozen=True, kw_only=True):
 
 def verdicts(study: Study) -> list[Verdict]:
     """One for each device, worst delivery first."""
-    found = [_verdict(device, study.network) for device in study.devices.values()]
+    found = [_verdict(device, study) for device in study.devices.values()]
     return sorted(found, key=lambda verdict: (verdict.pdr, verdict.dev_eui))
 
 
-def _verdict(device: History, network: Network) -> Verdict:
+def _verdict(device: History, study: Study) -> Verdict:
+    network = study.network
     current = advice = None
     if device.region is not None and not device.unsupported and device.state.link.paths:
         arms = Arms(device.state, device.region, device.options, network)
@@ -73,7 +76,7 @@ def _verdict(device: History, network: Network) -> Verdict:
     return Verdict(
         dev_eui=device.dev_eui,
         name=device.name,
-        region=device.region and device.region.name,
+        region=device.region.name if device.region else None,
         received=device.received,
         lost=device.lost,
         lost_in_outages=device.lost_in_outages,
@@ -84,7 +87,7 @@ def _verdict(device: History, network: Network) -> Verdict:
         weak_channels_hz=caasi.weak_channels(channels),
         current=current,
         advice=advice,
-        notes=_notes(device, advice),
+        notes=[*_silence(device, study), *_notes(device, advice)],
     )
 
 
@@ -113,6 +116,17 @@ def _with_silent_channels(device: History, network: Network) -> dict[int, int]:
         if len(silent) < len(heard) and device.lost - device.lost_in_outages >= expected / 2:
             channels |= dict.fromkeys(silent, 0)
     return dict(sorted(channels.items()))
+
+
+def _silence(device: History, study: Study) -> list[str]:
+    """Frames lost after the last one heard leave no gap, so a dead device would look perfect."""
+    if study.log.span is None or device.received < 2:
+        return []
+    interval_s = (device.state.time - device.first_time) / (device.received + device.lost - 1)
+    silent_s = study.log.span[1] - device.state.time
+    if silent_s < max(SILENT_FRAMES * interval_s, 7200):
+        return []
+    return [f"Not heard in the log's last {silent_s / 3600:,.0f} hours, which its figures leave out."]
 
 
 def _notes(device: History, advice: Prediction | None) -> list[str]:

@@ -27,16 +27,16 @@ def report(study: Study, verdicts: Sequence[Verdict], name: str) -> str:
     legend = (
         f"{scope}. Received, lost and arrived are measured over the whole log. The last two columns are "
         "predictions for the link as it was at the end: delivery now and with the advice, and the change "
-        "in energy per frame. x2 means that each frame is sent twice."
+        f"in energy per frame. {summary.REPEATS}"
     )
-    tables = [summary.table(shown, wide=True)]
-    if found := [(summary.title(v), " ".join(lines)) for v in shown if (lines := summary.findings(v))]:
-        tables.append(Table(("Device", "Findings"), found, labels=2))
+    found = [(v.dev_eui, v.name, " ".join(lines)) for v in shown if (lines := summary.findings(v))]
+    findings = Table(("Device", "Name", "Finding"), found, labels=3)
     troubled = [v for v in verdicts if v.weak_channels_hz or v.pdr < study.options.target_pdr]
     sections = [
         Section("The network", summary.headline(verdicts), plots=_network_plots(study, verdicts)),
         Section("What the predictions assume", points=summary.assumptions(study)),
-        Section("Devices", [legend], tables),
+        *([Section("Findings", tables=[findings])] if found else []),
+        Section("Every device", [legend], [summary.table(shown, wide=True)]),
         *(_device_section(study, v) for v in troubled[:MAX_SECTIONS] if len(verdicts) > 1),
     ]
     if left_out := summary.left_out(study):
@@ -55,7 +55,7 @@ def _network_plots(study: Study, verdicts: Sequence[Verdict]) -> list[Plot]:
         *_moves(verdicts),
         _delivery(study, devices),
         _over_time(study, devices, "Energy efficiency over time, estimated.", EE_LABEL, _efficiency),
-        *_channels(channels, weak, "any device" if len(verdicts) > 1 else "this device"),
+        *_channels(channels, weak, "at least one device" if len(verdicts) > 1 else "this device"),
         *_sf_use(verdicts, sfs),
     ]
 

@@ -54,6 +54,7 @@ class History:
     channels: Counter[int] = field(default_factory=Counter)
     sfs: Counter[int] = field(default_factory=Counter)
     slices: dict[int, Slice] = field(default_factory=dict)
+    first_time: float = 0.0
     #: Of the last uplink: its ADR bit, why the core could not use it, and its slice.
     adr: bool = True
     unsupported: str = ""
@@ -123,6 +124,7 @@ def _count(device: History, uplink: Uplink, outcome: Outcome, just_joined: bool,
         device.missing = (*(() if restarted else device.missing), *skipped)[-REORDER_WINDOW:]
         device.adr, device.unsupported = uplink.adr, outcome.unsupported
     _spread(device, device.slice if device.received else here, here, gap, outcome)
+    device.first_time = device.first_time or uplink.time
     device.received += 1
     device.lost += gap
     device.lost_in_outages = min(device.lost_in_outages + outcome.outage, device.lost)

@@ -8,6 +8,8 @@ from ns_plugin.replay.advice import Prediction, Verdict
 from ns_plugin.replay.study import Study
 from ns_plugin.report.page import Table, counted
 
+REPEATS = "x2 or x3: send each frame that many times (NbTrans)."
+
 
 def assumptions(study: Study) -> list[str]:
     """What every prediction rests on."""
@@ -64,16 +66,22 @@ def headline(verdicts: Sequence[Verdict]) -> list[str]:
     total = totals(verdicts)
     lines = [f"Measured: {total['pdr']:.1%} of frames arrived, and {total['lost']:,} were lost."]
     if (now := total["current"]) and (then := total["advice"]):
-        energy = _change(now["predicted_mj_per_frame"], then["predicted_mj_per_frame"])
+        change = then["predicted_mj_per_frame"] / now["predicted_mj_per_frame"] - 1
+        energy = f"{'rises' if change > 0 else 'falls'} by {abs(change):.0%}" if change else "stays the same"
         lines.append(
             f"Predicted: with this advice, delivery goes from {now['predicted_pdr']:.1%} to "
-            f"{then['predicted_pdr']:.1%}, and energy per frame changes by {energy}."
+            f"{then['predicted_pdr']:.1%}, and energy per frame {energy}."
         )
     return lines
 
 
 def _change(before: float, after: float) -> str:
-    return f"{after / before - 1:+.0%}"
+    return f"{after / before:.1f} times" if after >= 2 * before else f"{after / before - 1:+.0%}"
+
+
+def _chance(ratio: float) -> str:
+    """No estimate can promise 100%."""
+    return ">99%" if ratio >= 0.995 else f"{ratio:.0%}"
 
 
 def setting_text(prediction: Prediction) -> str:
@@ -90,8 +98,8 @@ def _outlook(verdict: Verdict) -> tuple[str, str, str, str]:
     if now is None or then is None:
         return "", "none", "", ""
     if now == then:
-        return f"SF{now.sf}", "keep", f"{now.predicted_pdr:.0%}", ""
-    delivery = f"{now.predicted_pdr:.0%} to {then.predicted_pdr:.0%}"
+        return f"SF{now.sf}", "keep", _chance(now.predicted_pdr), ""
+    delivery = " to ".join(dict.fromkeys(_chance(each.predicted_pdr) for each in (now, then)))
     energy = _change(now.predicted_mj_per_frame, then.predicted_mj_per_frame)
     return f"SF{now.sf}", setting_text(then), delivery, energy
 
@@ -114,7 +122,7 @@ def findings(verdict: Verdict) -> list[str]:
     lines = []
     now, then = verdict.current, verdict.advice
     if now and then and then.dr < now.dr:
-        lines.append(f"Slow down from DR{now.dr} to DR{then.dr}.")
+        lines.append(f"Slow down from SF{now.sf} to SF{then.sf} (DR{now.dr} to DR{then.dr}).")
     if weak := verdict.weak_channels_hz:
         named = ", ".join(f"{hz / 1e6:.9g} MHz ({counted(verdict.channels_hz[hz], 'frame')})" for hz in weak)
         lines.append(f"Weak channels: {named}, where the best has {max(verdict.channels_hz.values()):,}.")
@@ -151,6 +159,8 @@ def as_json(study: Study, verdicts: Sequence[Verdict]) -> dict[str, Any]:
 def for_terminal(study: Study, verdicts: Sequence[Verdict], limit: int) -> Iterator[str | Table]:
     yield from headline(verdicts)
     yield table(verdicts[:limit], wide=False)
+    if any(verdict.advice and verdict.advice.nb_trans > 1 for verdict in verdicts[:limit]):
+        yield from (REPEATS, "")
     if len(verdicts) > limit:
         yield from (f"These are the worst {limit:,} of {len(verdicts):,}; --limit shows more.", "")
     for verdict in verdicts[:limit]:

@@ -30,7 +30,7 @@ _STYLE: dict[Any, Any] = {
     "axes.axisbelow": True,
     "axes.formatter.useoffset": False,
     "grid.color": "#e6e9ee",
-    "legend.frameon": False,
+    "legend.edgecolor": "#d8dde4",
     "legend.fontsize": 9,
 }
 
@@ -72,13 +72,22 @@ def _plain_log(axis: Any) -> None:
 
 
 def scatter(
-    points: Mapping[str, tuple[float, float]], x_label: str, y_label: str, *, percent: bool = False
+    points: Mapping[str, Point],
+    x_label: str,
+    y_label: str,
+    *,
+    percent: bool = False,
+    only: Sequence[str] = (),
 ) -> Markup:
-    """One named point each. `percent` shows ratios on the y axis as percentages."""
+    """One named point each. `percent` shows ratios on the y axis as percentages.
+
+    With `only`, the other points are left out and the colours stay as they were.
+    """
     with _axes(x_label, y_label) as axes:
         marks = {
             name: axes.plot([x], [y], linestyle="", markersize=9, clip_on=False, **_look(number))[0]
             for number, (name, (x, y)) in enumerate(points.items())
+            if name in only or not only
         }
         axes.set_xlim(left=0)
         axes.grid()
@@ -124,7 +133,7 @@ def lines(
         drawn = {}
         for number, (name, (xs, ys)) in enumerate(series.items()):
             dashes = "-" if number < len(_COLOURS) else "--"
-            every = (number % 5 if len(xs) > 10 else 0, max(1, len(xs) // 6))
+            every = (number % 5, len(xs) // 6) if len(xs) > 10 and len(series) > 1 else 1
             (drawn[name],) = axes.plot(
                 xs, ys, linestyle=dashes, markersize=4, markevery=every, **_look(number)
             )

@@ -1,5 +1,6 @@
 """What the evaluating commands print: progress on standard error, results on standard output."""
 
+import textwrap
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -49,7 +50,10 @@ def show(*parts: str | Table) -> None:
             console.print("", part.for_terminal(), "", sep="")
         else:
             line = printable(part).encode(console.encoding, "replace").decode(console.encoding)
-            console.print(Text(line), soft_wrap=not console.is_terminal)
+            if console.is_terminal:
+                indent = "    " if line.startswith(" ") else ""
+                line = textwrap.fill(line, console.width, subsequent_indent=indent, break_on_hyphens=False)
+            console.print(Text(line), soft_wrap=True)
 
 
 def show_json(value: dict[str, Any]) -> None:

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Mapping, Sequence
 
 from ns_plugin.report import plots
-from ns_plugin.report.page import Plot, Section, render
+from ns_plugin.report.page import Plot, Section, Table, render
 from ns_plugin.report.plots import EE_LABEL, PDR_LABEL
 from ns_plugin.sim.results import Period, efficiency, mean_figures, pdr, shares, timeline
 from ns_plugin.sim.scenario import Scenario
@@ -12,11 +12,41 @@ from ns_plugin.sim.summary import Runs, describe, table
 Periods = Mapping[str, Sequence[Period]]
 
 
-def trade_off(runs: Runs) -> Plot:
+#: The policies that an operator would weigh against each other.
+CONTENDERS = {
+    "bayes": "cdlora's default, on unmodified devices",
+    "bayes-hybrid": "cdlora with the node SDK and assigned channels",
+    "bayes-distributed": "cdlora with the node SDK, learning on the device",
+    "chirpstack": "ChirpStack's default ADR",
+    "chirpstack-15": "ChirpStack's ADR with a 15 dB margin",
+    "adr-plus": "ChirpStack's ADR on the mean SNR",
+    "tts": "The Things Stack's ADR",
+}
+ABOUT = CONTENDERS | {
+    "cucb": "The paper's bandit, run by the service",
+    "d-lora": "The paper's bandit, on the device",
+    "cd-lora": "The same, on one assigned channel",
+    "caasi-adr": "ChirpStack's ADR on one assigned channel",
+    "naive-mab": "A baseline of the paper: UCB1",
+    "mix-mab": "A baseline of the paper: EXP3",
+    "random": "A baseline of the paper: any setting",
+}
+
+
+def trade_off(runs: Runs) -> list[Plot]:
     means = {policy: mean_figures(results) for policy, results in runs.items()}
     points = {policy: (f.ee_bits_per_mj, f.pdr) for policy, f in means.items()}
     svg = plots.scatter(points, EE_LABEL, PDR_LABEL, percent=True)
-    return Plot("Delivery against energy over the whole run. Up and to the right is better.", svg)
+    drawn = [Plot("Delivery against energy over the whole run. Up and to the right is better.", svg)]
+    if 1 < len(few := [policy for policy in runs if policy in CONTENDERS]) < len(runs):
+        svg = plots.scatter(points, EE_LABEL, PDR_LABEL, percent=True, only=few)
+        drawn.append(Plot("A closer look at cdlora and the algorithms in use today.", svg))
+    return drawn
+
+
+def _explained(figures: Table) -> Table:
+    rows = [(policy, ABOUT.get(policy, ""), *rest) for policy, *rest in figures.rows]
+    return Table((figures.columns[0], "What it is", *figures.columns[1:]), rows, labels=2)
 
 
 def worst_devices(runs: Runs) -> Plot:
@@ -77,10 +107,13 @@ def report(scenario: Scenario, runs: Runs, seeds: Sequence[int]) -> str:
         "arrive. EE is delivered payload bits per mJ. The worst tenth is the mean PDR of the tenth of "
         "devices that deliver least. Downlinks of every kind are counted per 100 frames."
     )
+    if scenario.model == "field" and not scenario.free_acks and "d-lora" in runs:
+        terms += " The paper's bandits on devices ask for an acknowledgement of every frame, and pay for it."
     uses = [sf_use(periods), power_use(periods), channel_use(periods, scenario.channels_hz)]
     sections = [
-        Section("Delivery and energy", [terms], [table(runs)], [trade_off(runs), worst_devices(runs)]),
+        Section("Delivery and energy", [terms], [_explained(table(runs))], trade_off(runs)),
         Section("Over time", plots=over_time(runs)),
+        Section("Fairness", plots=[worst_devices(runs)]),
         Section("Settings in use", plots=uses),
     ]
     return render(f"ADR policies compared: {scenario.name}", describe(scenario, seeds), sections)

@@ -116,3 +116,9 @@ def test_real_logs(name, counts, weak, slower):
     assert (device.received, device.lost, device.resets, answer["skipped"]) == (*counts, 0)
     assert device.weak_channels_hz == weak
     assert (device.advice.dr < 5) == slower
+
+
+def test_a_device_that_falls_silent_is_pointed_out(read):
+    steady, dead = read([*map(up, range(90)), *(up(n, eui="00000000000000b2") for n in range(30))])["devices"]
+    assert (steady.notes, dead.lost) == ([], 0)
+    assert dead.notes == ["Not heard in the log's last 10 hours, which its figures leave out."]

@@ -34,7 +34,7 @@ def test_the_table_and_the_report_mark_predictions_and_keep_names_as_text(cdlora
     Path("a.log").write_text(lines(fading_link(-8, name=name) + fading_link(5, eui="00000000000000b2")))
     code, out, _ = cdlora("replay", "a.log", "--limit", 1)
     assert code == 0
-    for expected in ("Slow down from DR5", "<script>[red] [2J$x$", "The predictions assume", "worst 1 of 2"):
+    for expected in ("Slow down from SF7", "<script>[red] [2J$x$", "The predictions assume", "worst 1 of 2"):
         assert expected in out
     page = Path("cdlora-replay.html").read_text("utf-8")
     assert "&lt;script&gt;" in page

@@ -37,6 +37,10 @@ def test_other_encodings_and_spellings_mean_the_same(read, encoding):
     assert read(spelt.replace("\n", "\r\n").encode(encoding)) == read(SMALL)
 
 
+def test_a_no_break_space_is_a_space_except_in_text(read):
+    assert read(SMALL + 'name\xa0=\xa0"a\xa0b"').name == "a\xa0b"
+
+
 def test_changes_keep_their_place_in_a_shorter_run():
     (outage,) = load("outage", hours=84).changes
     assert (outage.at_hours, outage.for_hours, load("paper-flip", hours=20).flip_at_hours) == (36, 6, 10)
