@@ -31,6 +31,7 @@ _TRUSTED_VAR = 12 * _DB  # Doubt beyond this buys no more margin: a first try at
 _NEARLY_BEST = 256  # Channels that score within 1 dB of the best share the traffic.
 _DRIFT = 12 * _DB  # About four standard deviations of the running sum of errors.
 _REPLAN = 64
+_LOSS_PRICE = 256  # Losing as many frames as the target allows costs as much as twice the energy.
 
 
 def _tail(eighths: int) -> int:
@@ -87,8 +88,9 @@ class Bayes:
         square = error * error >> 8
         score = divide(error << 4, isqrt(total))
         if square > 12 * total:  # Too far out for noise: the link has changed.
-            self._gain_var = min(self._gain_var + (square >> 2), _GAIN_VAR)
-            self._offset_var[channel] = min(self._offset_var[channel] + (square >> 3), _GAIN_VAR)
+            before = self._offset[channel]
+            self._start_over()
+            error += before - self._offset[channel]
         self._update(channel, noise, error, 256, min(score * score >> 8, 9 * 256) - 256)
         self._watch(score)
 
@@ -197,12 +199,16 @@ class Bayes:
         """Start over on every channel when errors keep falling on one side."""
         self._drift += score - (self._drift >> 4)
         if not -_DRIFT < self._drift < _DRIFT:
-            self._drift = 0
-            self.doubt()
-            for channel in range(self._config.channels):
-                self._offset[channel] >>= 2
-                self._offset_var[channel] = 2 * _OFFSET_VAR
-                self._loss[channel] >>= 1
+            self._start_over()
+
+    def _start_over(self) -> None:
+        """Doubt every channel so much that each is worth another look."""
+        self._drift = 0
+        self.doubt()
+        for channel in range(self._config.channels):
+            self._offset[channel] >>= 2
+            self._offset_var[channel] = 4 * _OFFSET_VAR
+            self._loss[channel] >>= 1
 
     def _hop_set(self) -> list[int]:
         """Return the channels to use, best first. Doubt is in a channel's favour when watched."""
@@ -215,7 +221,7 @@ class Bayes:
         return [c for n, (rank, c) in enumerate(ranked[:SLOTS]) if n < least or rank <= cut]
 
     def _settle(self, channel: int) -> tuple[int, int, int]:
-        """Return the cheapest choice on a channel, with a steep price on loss beyond the target.
+        """Return the cheapest choice on a channel, with a price on loss that rises beyond the target.
 
         The price of energy is its logarithm, so a far device is not starved to save power.
         Each slower SF doubles the time on air, and so is charged the collisions seen so far.
@@ -236,11 +242,11 @@ class Bayes:
             for level, cost in enumerate(costs[sf]):
                 if levels >> level & 1:
                     loss = _tail((margin + _DB * dbm[level]) // eighth)
-                    cost += (loss >> 1) + slowing * sf
+                    cost += loss * _LOSS_PRICE // allowed + slowing * sf
                     if loss > 2048:  # Probably out of reach: only more margin counts.
                         cost = (1 << 24) - margin - _DB * dbm[level]
                     elif loss > allowed:
-                        cost += (loss - allowed) * 384 // allowed
+                        cost += (loss - allowed) >> 1
                     if cost < lowest:
                         best, lowest = (channel, sf, level), cost
         return best

@@ -11,7 +11,7 @@ from node_sdk.history import History
 from node_sdk.regions import airtime_ms
 from node_sdk.steering import Steering
 from node_sdk.uplink import DELIVERED, HEARD, LOST, UNANSWERED, UNKNOWN, Settings
-from node_sdk.watchdog import DEAD, WORRIED, Watchdog
+from node_sdk.watchdog import DEAD, SEARCHING, WORRIED, Watchdog
 
 _DEAF = 96  # Uplinks without a downlink at which the stack's own ADR starts to back off.
 # Uplinks without a frame from the service at which its limits lapse: centralized, and learning.
@@ -255,7 +255,7 @@ class Node:
             watchdog.missed()
             if watchdog.misses == WORRIED and isinstance(steering.learner, Bayes):
                 steering.learner.doubt()
-        lost = watchdog.misses >= DEAD or self._unheard >= _DEAF
+        lost = watchdog.misses >= SEARCHING or self._unheard >= _DEAF
         if not steering.command.seq or steering.fallback:
             return
         self._unserved += 1
@@ -270,7 +270,7 @@ class Node:
         self._watchdog.quiet = self._unserved = 0
 
     def _heard(self) -> None:
-        lost = self._watchdog.misses >= DEAD or self._unheard >= _DEAF
+        lost = self._watchdog.misses >= SEARCHING or self._unheard >= _DEAF
         if lost and self._steering.fallback:  # Now the news has a chance of arriving.
             self._outbox.greet()
         self._unheard = 0

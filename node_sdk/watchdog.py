@@ -1,8 +1,8 @@
 """When to ask the network for a sign of life, and how worried to be when none comes."""
 
 WORRIED = 3  # Misses in a row that bring full power; every second one after that, a slower rate.
-SEARCHING = 6  # ... every channel in turn.
-DEAD = 12  # ... the slowest rate, and the end of the service's limits.
+SEARCHING = 6  # ... every channel in turn, and the end of the service's limits.
+DEAD = 12  # ... the slowest rate, and a question only every 32 uplinks.
 _SILENCE = 72  # Two feedback windows and their wait in the queue. Stock ADR asks after 64.
 _PRICE = 100
 _MOST_CREDIT = 3 * _PRICE

@@ -6,6 +6,7 @@
 #define TRUSTED_VAR (12 * DB)
 #define NEARLY_BEST 256
 #define DRIFT (12 * DB)
+#define LOSS_PRICE 256
 #define EACH_CHANNEL(node, c) \
     for (cdlora_channel_t *c = (node)->learner.bayes.channel, *end = c + (node)->config->channels; c < end; c++)
 
@@ -52,19 +53,22 @@ void cdlora_bayes_doubt(cdlora_t *node) {
     node->staleness = REPLAN;
 }
 
-/* Starts over on every channel when errors keep falling on one side. */
+/* Doubts every channel so much that each is worth another look. */
+static void start_over(cdlora_t *node) {
+    node->drift = 0;
+    cdlora_bayes_doubt(node);
+    EACH_CHANNEL(node, channel) {
+        channel->offset >>= 2;
+        channel->offset_var = 4 * OFFSET_VAR;
+        channel->loss >>= 1;
+    }
+}
+
+/* Starts over when errors keep falling on one side. */
 static void watch(cdlora_t *node, int32_t score) {
     int32_t drift = node->drift + score - (node->drift >> 4);
-    if (drift <= -DRIFT || drift >= DRIFT) {
-        drift = 0;
-        cdlora_bayes_doubt(node);
-        EACH_CHANNEL(node, channel) {
-            channel->offset >>= 2;
-            channel->offset_var = 2 * OFFSET_VAR;
-            channel->loss >>= 1;
-        }
-    }
     node->drift = (int16_t)drift;
+    if (drift <= -DRIFT || drift >= DRIFT) start_over(node);
 }
 
 typedef struct {
@@ -101,8 +105,9 @@ void cdlora_bayes_measured(cdlora_t *node, unsigned index, int32_t error, int32_
     int32_t square = error * error >> 8;
     int32_t score = cdlora_divide(error * 16, root(total));
     if (square > 12 * total) {
-        widen(&belief->gain_var, square >> 2);
-        widen(&channel->offset_var, square >> 3);
+        reading.error += channel->offset;
+        start_over(node);
+        reading.error -= channel->offset;
     }
     reading.shrink = 256;
     reading.excess = cdlora_clamp(score * score >> 8, 0, 9 * 256) - 256;
@@ -193,7 +198,7 @@ void cdlora_bayes_adopt(cdlora_t *node, const uint8_t link[2]) {
     node->staleness = REPLAN;
 }
 
-/* The cheapest choice on a channel, with a steep price on loss beyond the target. */
+/* The cheapest choice on a channel, with a price on loss that rises beyond the target. */
 static unsigned settle(const cdlora_t *node, unsigned channel) {
     const cdlora_bayes_t *belief = &node->learner.bayes;
     int32_t allowed = node->plan_limits.loss_steps * 8;
@@ -207,11 +212,11 @@ static unsigned settle(const cdlora_t *node, unsigned channel) {
         int32_t margin = cdlora_bayes_margin(node, choice);
         int32_t loss = tail(cdlora_divide(margin + 1024 * eighth, eighth) - 1024); /* Rounded down. */
         uint32_t charge = typical_airtime_ms[sf] * cdlora_supply(node, level) + UINT32_C(50) * node->config->radio->listen;
-        int32_t cost = cdlora_log2(charge, 8) + (loss >> 1) + slowing * (int32_t)sf;
+        int32_t cost = cdlora_log2(charge, 8) + cdlora_divide(loss * LOSS_PRICE, allowed) + slowing * (int32_t)sf;
         if (loss > 2048) {
             cost = (INT32_C(1) << 24) - margin;
         } else if (loss > allowed) {
-            cost += cdlora_divide((loss - allowed) * 384, allowed);
+            cost += (loss - allowed) >> 1;
         }
         if (cost < lowest) {
             best = choice;

@@ -9,7 +9,7 @@ bool cdlora_wants_check(const cdlora_t *node) {
     return (node->credit >= PRICE && !node->served) || node->misses || node->quiet >= SILENCE;
 }
 
-static bool lost(const cdlora_t *node) { return node->misses >= DEAD || node->unheard >= DEAF; }
+static bool lost(const cdlora_t *node) { return node->misses >= SEARCHING || node->unheard >= DEAF; }
 
 void cdlora_heard(cdlora_t *node) {
     if (lost(node) && node->fallback) cdlora_greet(node);
