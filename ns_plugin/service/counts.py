@@ -86,7 +86,7 @@ def count(counts: Counts, group: tuple[str, ...], event: Event, outcome: Outcome
         if sdk is not None:
             _count_control(own, outcome)
         if sdk is not None and sdk.self_steered:
-            dbm = sdk.meter.dbm
+            dbm = sdk.guessed_dbm
         else:
             dbm = round(arms.emitted_dbm(arms.device.session.setting.power))
         own["power_uplinks", dbm] += 1

@@ -47,8 +47,10 @@ def see_self_steered(arms: Arms, sdk: Sdk, uplink: Uplink, levels: Levels, outco
     device, asked = arms.device, arms.options.mode
     if not device.link.paths:
         device.link.hear(levels, arms.need_db(uplink.dr, 0), 1)
-    meter.charge(arms, sdk, uplink, channels.is_surveying(sdk, uplink), outcome)
     snr_db = max(levels.values())[0] if levels else max(reception.snr for reception in uplink.receptions)
+    at_full_power = channels.is_surveying(sdk, uplink) or not device.link.paths
+    meter.guess_power(sdk, None if at_full_power else device.link.paths[0].mean_db - snr_db)
+    meter.charge(arms, sdk, uplink, outcome)
     feedback.note(sdk, snr_db - SNR_FLOOR_DB[arms.region.sfs[uplink.dr]], outcome)
     if uplink.late:
         return

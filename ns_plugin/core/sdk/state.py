@@ -56,10 +56,9 @@ class Watch(Struct, array_like=True):
 class Meter(Struct, array_like=True):
     """The energy of frames whose power the device chose. Pairs are (radiated, battery)."""
 
-    #: The power assumed for each frame, in mW: that of the last report.
-    rate_mw: tuple[float, float] | None = None
-    #: The power at which the last frame was charged, to the nearest step of 2 dB.
-    dbm: int = 0
+    #: How far below full power it seems to send, and what reports have shown that guess to be off by.
+    cut_db: float = 0.0
+    scale: tuple[float, float] = (1.0, 1.0)
     #: Since the last report: frames, their airtime, and the mJ assumed for it.
     frames: int = 0
     airtime_s: float = 0.0
@@ -105,6 +104,11 @@ class Sdk(Struct, array_like=True):
     frequencies_hz: dict[int, int] = {}
     watch: Watch = field(default_factory=Watch)
     meter: Meter = field(default_factory=Meter)
+
+    @property
+    def guessed_dbm(self) -> int:
+        """Its power of late, while it chooses that itself."""
+        return self.max_dbm - 2 * round(self.meter.cut_db / 2)
 
     @property
     def can_learn(self) -> bool:
