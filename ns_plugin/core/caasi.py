@@ -45,11 +45,18 @@ class Survey(Struct, array_like=True):
 
     @property
     def frames(self) -> float:
-        return sum(count for count, _ in self.channels.values())
+        return self._overall()[0]
 
     @property
     def level_db(self) -> float:
-        return sum(count * level for count, level in self.channels.values()) / self.frames
+        return self._overall()[1]
+
+    def _overall(self) -> tuple[float, float]:
+        frames = total_db = 0.0
+        for count, level in self.channels.values():
+            frames += count
+            total_db += count * level
+        return frames, total_db / frames if frames else 0.0
 
     def ready(self, channels: int) -> bool:
         return self.frames >= READY_FRAMES * channels > 0
@@ -59,13 +66,15 @@ class Survey(Struct, array_like=True):
 
         Level alone hides a dead channel, as only its few good frames are ever seen.
         """
-        overall, fair = self.level_db, self.frames / len(self.channels)
-        scores = {}
+        frames, overall = self._overall()
+        fair, unheard, scores = frames / len(self.channels), (0.0, overall), {}
+        # Hopping is random: only a shortfall beyond chance counts.
+        chance = 0.5 + 1.5 * math.sqrt(fair)
         for hz in channels:
-            count, level = self.channels.get(hz, (0.0, overall))
-            # Hopping is random: only a shortfall beyond chance counts.
-            share = min(1.0, (count + 0.5 + 1.5 * math.sqrt(fair)) / fair)
-            scores[hz] = (level - overall) * count / (count + 2) + HALF_DELIVERY_DB * math.log2(share)
+            count, level = self.channels.get(hz, unheard)
+            scores[hz] = (level - overall) * count / (count + 2)
+            if count + chance < fair:
+                scores[hz] += HALF_DELIVERY_DB * math.log2((count + chance) / fair)
         return scores
 
 
@@ -89,17 +98,20 @@ def weak_channels(counts: Mapping[int, float]) -> list[int]:
 
 def usable_sfs(link: Link, sfs: Sequence[int]) -> tuple[int, ...]:
     """The spreading factors left after pruning, fastest first. The slowest always stays."""
-    return tuple(sf for sf in sorted(sfs) if sf == max(sfs) or link.reach(SNR_FLOOR_DB[sf]) >= MIN_PDR)
+    usable = sorted(sfs)
+    while len(usable) > 1 and link.reach(SNR_FLOOR_DB[usable[0]]) < MIN_PDR:
+        del usable[0]
+    return tuple(usable)
 
 
 def place(survey: Survey, load: dict[int, int], size: int) -> tuple[int, ...]:
     """The best `size` channels for one device, given and added to each channel's `load`."""
     fair = sum(load.values()) / len(load) + size
-    scores = survey.scores(load)
-    chosen = sorted(load, key=lambda hz: (CROWDING_DB * load[hz] / fair - scores[hz], hz))[:size]
+    costs = [(CROWDING_DB * load[hz] / fair - score, hz) for hz, score in survey.scores(load).items()]
+    chosen = sorted([hz for _, hz in sorted(costs)[:size]])
     for hz in chosen:
         load[hz] += 1
-    return tuple(sorted(chosen))
+    return tuple(chosen)
 
 
 def has_drifted(survey: Survey, assignment: Assignment, channels: Iterable[int]) -> bool:

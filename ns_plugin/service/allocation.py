@@ -2,17 +2,19 @@
 
 import asyncio
 from collections import defaultdict
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
+from itertools import islice
 
 import structlog
 from msgspec import Struct, field
 
 from ns_plugin.core import caasi, learning
 from ns_plugin.core.arms import Arms
+from ns_plugin.core.options import Options
 from ns_plugin.core.regions import REGIONS
 from ns_plugin.core.sdk.channels import ask_for_survey
 from ns_plugin.service.worker import Worker
-from ns_plugin.store.codec import Codec, CorruptRecord
+from ns_plugin.store.codec import Codec, CorruptRecord, Record
 
 log = structlog.get_logger()
 
@@ -33,6 +35,8 @@ class _Row(Struct, gc=False):
 
 
 _ROWS = Codec(_Row)
+#: Gateway and region -> DevEUI -> its survey.
+_Cells = dict[tuple[str, str], dict[str, caasi.Survey]]
 
 
 async def reallocate(worker: Worker, gateways: Collection[str] = (), *, survey: bool = False) -> int:
@@ -40,7 +44,7 @@ async def reallocate(worker: Worker, gateways: Collection[str] = (), *, survey: 
 
     With `survey`, those that run the SDK are also asked for the active survey, and placed again after it.
     """
-    cells: dict[tuple[str, str], dict[str, caasi.Survey]] = defaultdict(dict)
+    cells: _Cells = defaultdict(dict)
     async for page in worker.shard.scan():
         for dev_eui, raw in page.items():
             try:
@@ -50,32 +54,36 @@ async def reallocate(worker: Worker, gateways: Collection[str] = (), *, survey: 
             held = row.device.assignment
             if held is not None and (not gateways or held.gateway in gateways):
                 cells[held.gateway, row.region][dev_eui] = row.device.survey
-    options = worker.rules.defaults
-    for (gateway, region), surveys in cells.items():
-        channels = list(worker.network.gateway(gateway).channels)
-        if channels:
-            size = max(options.channel_group, REGIONS[region].min_channels)
-            groups = await asyncio.to_thread(
-                caasi.allocate, [*surveys.values()], channels, size, options.channel_ranking
-            )
-            await _store(worker, gateway, list(zip(surveys, groups, strict=True)), survey)
+    channels = {name: list(gateway.channels) for name, gateway in worker.network.gateways.items()}
+    placed = iter(await asyncio.to_thread(_allocate, cells, worker.rules.defaults, channels))
+    while chunk := dict(islice(placed, CHUNK)):
+        async with worker.transaction(chunk) as work:
+            for dev_eui, record in work.records.items():
+                if survey:
+                    ask_for_survey(record.device)
+                _assign(worker, record, *chunk[dev_eui])
     devices = sum(map(len, cells.values()))
     log.info("allocated channels", cells=len(cells), devices=devices, shard=worker.shard.number)
     return devices
 
 
-async def _store(worker: Worker, gateway: str, groups: list[tuple[str, tuple[int, ...]]], survey: bool) -> None:
-    for start in range(0, len(groups), CHUNK):
-        chunk = dict(groups[start : start + CHUNK])
-        async with worker.transaction(chunk) as work:
-            for dev_eui, record in work.records.items():
-                device = record.device
-                if survey:
-                    ask_for_survey(device)
-                if (
-                    device.assignment is not None
-                    and device.link.paths
-                    and device.link.paths[0].gateway == gateway
-                ):
-                    arms = Arms(device, REGIONS[record.region], worker.rules.defaults, worker.network)
-                    learning.assign(arms, chunk[dev_eui])
+def _allocate(
+    cells: _Cells, options: Options, channels: Mapping[str, list[int]]
+) -> list[tuple[str, tuple[str, tuple[int, ...]]]]:
+    """Each device with its gateway and its group of channels."""
+    placed = []
+    for (gateway, region), surveys in cells.items():
+        if channels.get(gateway):
+            size = max(options.channel_group, REGIONS[region].min_channels)
+            groups = caasi.allocate([*surveys.values()], channels[gateway], size, options.channel_ranking)
+            placed += [(dev_eui, (gateway, group)) for dev_eui, group in zip(surveys, groups, strict=True)]
+    return placed
+
+
+def _assign(worker: Worker, record: Record, gateway: str, channels_hz: tuple[int, ...]) -> None:
+    """Unless the device has left the cell since it was read."""
+    device = record.device
+    if device.assignment is not None and device.link.paths and device.link.paths[0].gateway == gateway:
+        learning.assign(
+            Arms(device, REGIONS[record.region], worker.rules.defaults, worker.network), channels_hz
+        )

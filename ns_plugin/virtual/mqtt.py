@@ -12,6 +12,9 @@ from google.protobuf.json_format import Parse
 from ns_plugin.virtual.frames import Kind, kind_of
 from ns_plugin.virtual.plans import Plan
 
+#: On a stalled machine ChirpStack's de-duplication times out and drops an uplink, so it is sent again.
+ATTEMPTS = 4
+
 
 @dataclass
 class _Exchange:
@@ -72,16 +75,16 @@ class MqttBackhaul:
         repeat = phy in self._recent  # ChirpStack drops a repeat without an uplink event.
         self._recent.append(phy)
         exchange = self._open[context] = _Exchange()
-        for uplink in uplinks:
-            self._gateways.add(uplink.rx_info.gateway_id)
-            self._publish(uplink.rx_info.gateway_id, "up", uplink)
-        if repeat:
-            await _wait(exchange.answered, self.window_s)
-        elif kind_of(phy) == Kind.UnconfirmedDataUp:
-            await _wait(exchange.handled, self.patience_s)
-            await _wait(exchange.answered, self.window_s)
-        else:
-            await _wait(exchange.answered, self.patience_s)
+        for _ in range(ATTEMPTS):
+            for uplink in uplinks:
+                self._gateways.add(uplink.rx_info.gateway_id)
+                self._publish(uplink.rx_info.gateway_id, "up", uplink)
+            if not repeat:
+                await _wait(exchange.handled, self.patience_s / ATTEMPTS)
+            if repeat or exchange.handled.is_set():
+                sure = not repeat and kind_of(phy) != Kind.UnconfirmedDataUp
+                await _wait(exchange.answered, self.patience_s if sure else self.window_s)
+                break
         return self._open.pop(context).downlink
 
     def _publish(self, gateway_id: str, event: str, message: Any) -> None:

@@ -45,11 +45,13 @@ async def test_with_a_revoked_key_decisions_wait_for_a_new_one(chirpstack, redis
             await play(fleet, service, 1)
             chirpstack.revoke_keys(tenant_id)
             await until(lambda: "refuses the API key" in service.get("/readyz")[1])
+            await fleet.console.edit_device(fleet.euis[0], tags={"cdlora.mode": "observe"})
             await caught_up(service, await send(fleet, 4), written=False)
             assert 0 < await service.unsent() <= len(fleet.devices)
             assert await service.end(signal.SIGTERM) == 0
         with Process(chirpstack, redis_server.url, log, **common) as service:
             await play(fleet, service, 2)
+            assert VARIABLE not in (await fleet.console.device(fleet.euis[0])).variables
             await until(lambda: frames(service) == {"received": fleet.totals().frames})
             await fleet.assert_unharmed()
     assert key not in log.read_text()
