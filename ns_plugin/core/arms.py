@@ -59,9 +59,14 @@ class Arms:
 
         No policy may move a device to a setting that is not. The sturdiest allowed one always passes.
         """
-        need_db = self.need_db(dr, power)
+        need_db, radio, now = self.need_db(dr, power), self.transmitter, self.device.session.setting.power
+        # A learnt ceiling may be wrong, so a step down must be safe even if all of it takes effect.
+        hidden_db = 0.0
+        if power > now and radio.ceiling_dbm < radio.rated_dbm:
+            hidden_db = radio.asked_db[power] - radio.asked_db[now]
+            hidden_db -= radio.backoffs_db[power] - radio.backoffs_db[now]
         for path in self.device.link.paths:
-            if path.mean_db >= need_db:
+            if path.mean_db >= need_db + hidden_db:
                 return True
         return need_db <= self.need_db(self.drs[0], self.powers[0])
 

@@ -14,6 +14,8 @@ LOCK_OUT_STRIKES = 2
 #: Failures in a row that are retried at once; later ones wait twice as long each time.
 FREE_RETRIES = 2
 MAX_WAIT_FRAMES = 2048
+#: Less, for the first failures of a device that has answered before: its downlink is weak, and not dead.
+WEAK_DOWNLINK_FAILURES, WEAK_DOWNLINK_WAIT_FRAMES = 12, 16
 MAX_LEAD = 7
 MAX_DOUBTED_FRAMES = 16
 _WANTED = Fate.WANTED
@@ -51,7 +53,9 @@ def advance(device: Device, sign: Sign, outcome: Outcome) -> None:
         session.failures += 1
         session.next_decision = 0
         if session.failures > FREE_RETRIES:
-            session.next_command = session.f_cnt + min(1 << session.failures, MAX_WAIT_FRAMES)
+            weak = device.abilities.accepted_powers and session.failures <= WEAK_DOWNLINK_FAILURES
+            longest = WEAK_DOWNLINK_WAIT_FRAMES if weak else MAX_WAIT_FRAMES
+            session.next_command = session.f_cnt + min(1 << session.failures, longest)
     if fate is Fate.UNSENT:
         device.debt = max(0.0, device.debt - 1)
         device.lead = min(2 * device.lead + 1, MAX_LEAD)

@@ -12,7 +12,7 @@ HORIZON_FRAMES = 16
 #: A frame that is strong enough at all is at least about this far above its floor.
 CLEARED_DB = 2.0
 #: Few frames understate a spread as often as not, and that costs more than overstating it.
-YOUTH_FRAMES = 5.0
+YOUTH_FRAMES = 7.0
 
 
 def collision(suffered: list[float], sf: int, snr_db: float) -> float:
@@ -27,7 +27,7 @@ class Forecast:
     __slots__ = ("_caused", "_mean_db", "_paths", "_scale")
 
     def __init__(self, link: Link, network: Network) -> None:
-        self._scale = 1 / sqrt(2 * link.spread_db2 * (1 + YOUTH_FRAMES / link.spread_frames))
+        self._scale = 1 / sqrt(2 * link.spread_db2 * (1 + (YOUTH_FRAMES / link.spread_frames) ** 2))
         drift = HORIZON_FRAMES * link.wander_db2
         self._paths: list[tuple[float, float, float, list[float]]] = []
         for path in link.paths:

@@ -1,12 +1,13 @@
 """What an uplink, and the gap before it, teach about the link, the radio and the channels."""
 
+from math import sqrt
 from operator import attrgetter
 
 from ns_plugin.core import caasi
 from ns_plugin.core.arms import Arms
 from ns_plugin.core.events import Setting, Uplink
 from ns_plugin.core.forecast import collision
-from ns_plugin.core.link import Levels
+from ns_plugin.core.link import Levels, Link
 from ns_plugin.core.outcome import Outcome
 from ns_plugin.core.policies import BY_NAME
 from ns_plugin.core.transmitter import transmitter
@@ -19,8 +20,8 @@ VISIBLE_BACKOFF_DB = 4.0
 COLLISION_FRAMES = 32
 #: The most lost frames that are taken to have been on the air like the one that ends their gap.
 MAX_UNHEARD = 3
-#: Stock ADR may change a device's power at any time in its first frames.
-YOUNG_FRAMES = 16
+#: Most changes of power come in a device's first frames, and not all from us.
+YOUNG_FRAMES = 48
 _SNR = attrgetter("snr")
 
 
@@ -92,11 +93,8 @@ def _watch_power(arms: Arms, uplink: Uplink, levels: Levels) -> bool:
         return False
     backoff_db = radio.backoffs_db[power]
     # The ceiling shows only across a change of power, and we know when one is coming.
-    if (
-        watch.trial
-        or link.frames < YOUNG_FRAMES
-        or (device.commands and uplink.f_cnt <= device.commands[-1].start + 1)
-    ):
+    coming = link.frames < YOUNG_FRAMES or (device.commands and uplink.f_cnt <= device.commands[-1].start + 1)
+    if (coming or watch.trial) and _hears_all(link, arms.need_db(uplink.dr, power)):
         ceiling_dbm = watch.ceiling_dbm
         reception = max((each for each in uplink.receptions if each.gateway == cell), key=_SNR)
         watch.weigh(reception, radio.asked_db[power], radio.rated_dbm)
@@ -106,13 +104,18 @@ def _watch_power(arms: Arms, uplink: Uplink, levels: Levels) -> bool:
             link.loosen(2.0)
             return True
     else:
-        watch.readings = b""
+        watch.readings, watch.trial = b"", 0
     if backoff_db < VISIBLE_BACKOFF_DB or watch.trial or not link.paths:
         watch.evidence = 0.0
     elif watch.sees_reset(link, levels, backoff_db):
         device.session.setting = device.session.setting._replace(power=0)
         return True
     return False
+
+
+def _hears_all(link: Link, need_db: float) -> bool:
+    """Near the floor only the strong frames arrive, which makes a step down look smaller than it was."""
+    return not link.paths or link.paths[0].mean_db - need_db > 1.5 * sqrt(link.spread_db2)
 
 
 def _survey(arms: Arms, uplink: Uplink, levels: Levels) -> None:

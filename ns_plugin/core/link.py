@@ -18,7 +18,7 @@ MIN_SPREAD_DB2 = 2.0
 MAX_SURPRISE = 12.0
 #: Frames over which the spread and the stray losses are remembered.
 MEMORY_FRAMES = 300.0
-PRIOR_STRAY, PRIOR_HEARD = 0.3, 40.0
+PRIOR_STRAY, PRIOR_HEARD = 0.2, 40.0
 #: How far the mean wanders per frame: on a steady link, and at most.
 STEADY_WANDER_DB2, MAX_WANDER_DB2 = 0.001, 1.0
 #: The share of the excess wander that is forgotten per frame.

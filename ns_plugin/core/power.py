@@ -9,7 +9,7 @@ from ns_plugin.core.events import Reception
 from ns_plugin.core.link import Levels, Link
 
 #: A trial compares readings from before and after a change of power.
-READINGS_BEFORE, READINGS_AFTER, MAX_READINGS = 8, 16, 32
+READINGS_BEFORE, READINGS_AFTER, MAX_READINGS = 16, 16, 40
 #: How far under its rating a radio may top out.
 DEFICITS_DB = (2, 4, 6, 8, 10)
 #: The log-likelihood ratio at which a deficit is believed, and the most that is ever held for or against.

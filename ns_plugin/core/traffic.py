@@ -14,8 +14,9 @@ from ns_plugin.core.radio import FRAME_OVERHEAD_BYTES, SNR_FLOOR_DB, airtime_s
 SFS = range(7, 13)
 LOWEST_DB, BIN_DB, BINS = -21.0, 3.0, 17
 CELLS = len(SFS) * BINS
-#: Counts become rates this often; sooner while a gateway is new to us.
-FIRST_WINDOW_S, WINDOW_S = 300.0, 1800.0
+#: Counts become rates this often: sooner while a gateway is new to us, later while it hears few frames.
+FIRST_WINDOW_S, WINDOW_S, LONGEST_WINDOW_S = 300.0, 1800.0, 14_400.0
+ENOUGH_FRAMES = 256
 #: A frame survives another of its spreading factor that is this much weaker.
 CAPTURE_DB = 6.0
 #: Fading blurs each threshold by about this much, and leaves a frame at least this far above its floor.
@@ -39,6 +40,8 @@ class Traffic(Struct, array_like=True):
     #: Transmissions in each cell since `since`, and their payload bytes in all.
     counts: list[int] = field(default_factory=lambda: [0] * CELLS)
     payload_bytes: int = 0
+    #: The frames heard that these counts rest on.
+    frames: int = 0
     since: float = 0.0
     #: Transmissions per second and channel in each cell, as little-endian 32-bit floats.
     rates: bytes = bytes(4 * CELLS)
@@ -52,8 +55,9 @@ class Traffic(Struct, array_like=True):
             copies
         )
         self.payload_bytes += copies * payload
-        elapsed = time - self.since
-        if elapsed >= WINDOW_S or elapsed >= FIRST_WINDOW_S + 2 * self.memory_s:
+        self.frames += 1
+        elapsed, window_s = time - self.since, WINDOW_S if self.frames >= ENOUGH_FRAMES else LONGEST_WINDOW_S
+        if elapsed >= window_s or elapsed >= FIRST_WINDOW_S + 3 * self.memory_s:
             self._close_window(time, channels)
 
     def _close_window(self, time: float, channels: int) -> None:
@@ -61,8 +65,8 @@ class Traffic(Struct, array_like=True):
         rates = (np.frombuffer(self.rates, "<f4") * self.memory_s + np.array(self.counts) / channels) / span
         self.rates = rates.astype("<f4").tobytes()
         self.usual_payload = round(self.payload_bytes / sum(self.counts))
-        self.counts, self.payload_bytes, self.since = [0] * CELLS, 0, time
-        self.memory_s = min(span / 2, WINDOW_S)
+        self.counts, self.payload_bytes, self.frames, self.since = [0] * CELLS, 0, 0, time
+        self.memory_s = min(span / 2, LONGEST_WINDOW_S)
 
     @property
     def collisions(self) -> Collisions:

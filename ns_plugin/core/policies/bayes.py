@@ -7,22 +7,26 @@ from ns_plugin.core.arms import Arms
 from ns_plugin.core.commands import ACK_LIMIT
 from ns_plugin.core.events import Setting
 from ns_plugin.core.forecast import Forecast
+from ns_plugin.core.link import Link
 
 #: Energy counts to this power. At 1 far devices are starved; at 0 they spend without limit.
-FAIRNESS = 0.6
-#: The cost of losing as many frames as the target allows. It buys delivery wherever that is cheap.
-LOSS_PRICE = 0.4
+FAIRNESS = 0.7
+#: The cost of a lost frame, per unit of the target's odds. It buys delivery wherever that is cheap.
+LOSS_PRICE = 0.65
 #: The further cost of each frame short of the target, and of the square of the shortfall.
-SHORTFALL_PRICE, STARVATION_PRICE = 5.0, 20.0
+SHORTFALL_PRICE, STARVATION_PRICE = 3.0, 40.0
 #: A transmission that we destroy weighs as this much of a lost frame: it may be repeated, or heard elsewhere.
 HARM_WEIGHT = 0.4
 #: The least gain, as a share of energy, that is worth a change; and what a downlink of its own adds.
-LEAST_GAIN, DOWNLINK_GAIN = 0.04, 0.2
+LEAST_GAIN, DOWNLINK_GAIN = 0.05, 0.3
 #: Energy is known and losses are only predicted, so a change must pay even if they are off by this share.
 DISTRUST = 0.15
 #: From this many frames without a downlink, a command only stands in for the answer to ADRACKReq.
 FREE_AFTER_FRAMES = ACK_LIMIT - 16
-MAX_WAIT_FRAMES = 28
+#: A command is as cheap this long after the last, for a device that gets downlinks all the time.
+RESTED_FRAMES = 256
+#: The longest wait between decisions while the link wanders by more than this, or ADRACKReq is unanswered.
+RESTLESS_WAIT_FRAMES, RESTLESS_WANDER_DB2 = 12, 0.02
 
 
 def credit(arms: Arms, setting: Setting, delivered: int, lost: int) -> None:
@@ -32,17 +36,24 @@ def credit(arms: Arms, setting: Setting, delivered: int, lost: int) -> None:
 def choose(arms: Arms) -> tuple[Setting | None, int]:
     device, session, costs = arms.device, arms.device.session, Costs(arms)
     current, quiet = session.setting, session.f_cnt - session.heard_downlink_f_cnt
-    wait = min(MAX_WAIT_FRAMES, 1 + device.link.frames // 3)
-    if quiet < FREE_AFTER_FRAMES:
-        wait = min(wait, FREE_AFTER_FRAMES + 8 - quiet)
+    wait = _wait(device.link, quiet)
     if not session.certain or not arms.allows(current):
         return min(costs.search(inf))[1], wait
-    gain = LEAST_GAIN + DOWNLINK_GAIN * max(0.0, 1 - quiet / FREE_AFTER_FRAMES)
+    rested = (session.f_cnt - device.commands[-1].start) / RESTED_FRAMES if device.commands else 0.0
+    gain = LEAST_GAIN + DOWNLINK_GAIN * max(0.0, 1 - max(quiet / FREE_AFTER_FRAMES, rested))
     bar = costs.of(current) - gain * FAIRNESS * costs.energy(current)
     cost, best = min(costs.search(bar), default=(bar, current))
     if best != current and cost > bar - DISTRUST * abs(costs.loss(best) - costs.loss(current)):
         best = current
     return best, wait
+
+
+def _wait(link: Link, quiet: int) -> int:
+    """A settled link is looked at once between two ADRACKReq, when a command is free."""
+    wait = FREE_AFTER_FRAMES + 8 - quiet + (ACK_LIMIT if quiet >= FREE_AFTER_FRAMES else 0)
+    if quiet > ACK_LIMIT or link.wander_db2 > RESTLESS_WANDER_DB2:
+        wait = RESTLESS_WAIT_FRAMES
+    return min(wait, 1 + link.frames // 3)
 
 
 def ranked(arms: Arms) -> list[tuple[float, Setting]]:
@@ -66,7 +77,7 @@ class Costs:
         self._copy_mj = arms.transmitter.battery_mj(round(arms.device.payload_size))
         self._unit_mj = self._copy_mj[-1][0]
         self._allowed = 1 - arms.options.target_pdr
-        self._price = LOSS_PRICE / self._allowed
+        self._price = LOSS_PRICE * arms.options.target_pdr / self._allowed
 
     def energy(self, setting: Setting) -> float:
         return self._energy(self._copy_mj[setting.dr][setting.power] * setting.nb_trans)
