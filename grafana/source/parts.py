@@ -30,7 +30,8 @@ def board(
 ) -> dashboard.Dashboard:
     """Panels fill rows of 24 columns from the left."""
     others = dashboard.DashboardLink("cdlora").type(models.DashboardLinkType.DASHBOARDS).tags(["cdlora"])
-    others.build().placement = None  # By default the SDK tucks links away in a menu.
+    # The SDK's default tucks links away in a menu, and its type leaves out the None that undoes that.
+    others.build().placement = None  # type: ignore[assignment]
     built = (
         dashboard.Dashboard(f"cdlora: {title}")
         .uid(f"cdlora-{name}")

@@ -112,11 +112,10 @@ def check_names(exposition):
 @in_loop
 async def test_every_panel_shows_the_demo_truly(tmp_path):
     async with open_stage(Layout(DEVICES, seed=1)) as demo:
+        # Prometheus counts from its first scrape, which must find every mode begun and the network still.
+        for _ in range(16):
+            await demo.round()
         with scraping(tmp_path, demo.service.port) as prometheus:
-            await until(lambda: prometheus.holds("cdlora_info"), every=0.2)
-            # Prometheus sees no increase before a series' first sample, so let every mode begin.
-            for _ in range(10):
-                await demo.round()
             await scraped(prometheus, demo)
             start = {mode: network.totals() for mode, network in demo.networks.items()}
             await play_with_faults(demo)

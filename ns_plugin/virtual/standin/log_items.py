@@ -7,6 +7,7 @@ from typing import Any
 import msgspec
 from chirpstack_api import api, integration
 from google.protobuf.json_format import MessageToDict
+from google.protobuf.message_factory import GetMessageClass
 
 from ns_plugin.virtual import mac
 from ns_plugin.virtual.frames import DataFrame, JoinRequest, Kind, kind_of
@@ -52,12 +53,13 @@ def frame_item(entry_id: str, direction: str, log: Any) -> Any:
 
 def _as_json(message: Any, *, zeros: bool = False) -> Any:
     """Protobuf's JSON is slow, and these parts recur: in the event and the frame, or in every uplink."""
-    return _converted(type(message), message.SerializeToString(), zeros)
+    return _converted(message.DESCRIPTOR, message.SerializeToString(), zeros)
 
 
 @lru_cache(maxsize=4096)
-def _converted(kind: Any, raw: bytes, zeros: bool) -> Any:
-    return MessageToDict(kind.FromString(raw), always_print_fields_with_no_presence=zeros)
+def _converted(descriptor: Any, raw: bytes, zeros: bool) -> Any:
+    message = GetMessageClass(descriptor).FromString(raw)
+    return MessageToDict(message, always_print_fields_with_no_presence=zeros)
 
 
 def _item(entry_id: str, time: Any, description: str, body: Any, properties: dict[str, Any]) -> Any:
