@@ -93,31 +93,35 @@ def _object(text: str, start: int) -> tuple[dict[str, Any] | None, int]:
     while True:
         part = text[start : start + size]
         try:
-            value, length = _decode(part)
+            value, length = _decode_leniently(part)
         except RecursionError:
             raise _Refused(_TOO_DEEP) from None
         except json.JSONDecodeError as error:
-            if (
-                _opened(part, error.pos) - part.count("}", 0, error.pos) - part.count("]", 0, error.pos)
-                > MAX_DEPTH
-            ):
-                raise _Refused(_TOO_DEEP) from None
-            if _HALF_LETTER in part:
-                text = text[start : start + MAX_CHARACTERS + 1].replace(_HALF_LETTER, "\ufffd\ufffd")
-                value, end = _object(text, 0)
-                return value, start + end
             ran_out = error.pos > size - 16 or error.msg.startswith("Unterminated")
-            if not ran_out or start + size >= len(text):
-                return None, start + 1
-            if size == MAX_CHARACTERS:
-                raise _Refused(_TOO_LARGE) from None
-            size = min(4 * size, MAX_CHARACTERS)
+            if ran_out and start + size < len(text):
+                if size == MAX_CHARACTERS:
+                    raise _Refused(_TOO_LARGE) from None
+                size = min(4 * size, MAX_CHARACTERS)
+                continue
+            # Each open level will be searched again, so their number bounds the work.
+            closed = part.count("}", 0, error.pos) + part.count("]", 0, error.pos)
+            if _opened(part, error.pos) - closed > MAX_DEPTH:
+                raise _Refused(_TOO_DEEP) from None
+            return None, start + 1
         except ValueError:  # A number of thousands of digits.
             return None, start + 1
-        else:
-            if _opened(part, length) > MAX_DEPTH and _too_deep(value):
-                raise _Refused(_TOO_DEEP)
-            return value, start + length
+        if _opened(part, length) > MAX_DEPTH and _too_deep(value):
+            raise _Refused(_TOO_DEEP)
+        return value, start + length
+
+
+def _decode_leniently(part: str) -> tuple[Any, int]:
+    try:
+        return _decode(part)
+    except json.JSONDecodeError:
+        if _HALF_LETTER not in part:
+            raise
+    return _decode(part.replace(_HALF_LETTER, "\ufffd\ufffd"))
 
 
 def _opened(text: str, end: int) -> int:
