@@ -4,6 +4,7 @@ import pytest
 
 from ns_plugin.core.options import Mode
 from ns_plugin.core.sdk.channels import ask_for_survey
+from ns_plugin.core.state import Device
 from tests.modes.rig import SdkRig
 
 assigning = pytest.mark.parametrize("mode", [Mode.CENTRALIZED, Mode.HYBRID])
@@ -75,6 +76,21 @@ def test_an_operator_can_ask_for_a_survey(mode):
     assert ask_for_survey(rig.state)
     rig.send(50)
     assert set(rig.standing.channels_hz) == set(rig.channels[5:])
+
+
+def test_a_device_whose_learning_was_reset_is_placed_again():
+    rig = SdkRig(0, mode=Mode.HYBRID)
+    good = favour(rig, (2, 3, 4))
+    rig.send(300)
+    rig.state = Device(sdk=rig.state.sdk)
+    rig.send(60)
+    assert set(rig.standing.channels_hz) == good and surveys(rig) == 2
+
+
+def test_a_steady_device_is_not_surveyed_again():
+    rig = SdkRig(0, mode=Mode.HYBRID)
+    rig.send(1500)
+    assert surveys(rig) == 1
 
 
 def test_hybrid_prunes_the_rates_that_cannot_reach():

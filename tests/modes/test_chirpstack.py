@@ -1,4 +1,4 @@
-"""Both SDKs, the real service and a real ChirpStack."""
+"""Both SDKs and the real service, on a real ChirpStack or its stand-in."""
 
 import contextlib
 import functools
@@ -12,11 +12,12 @@ from ns_plugin.core.options import Mode, Options
 from ns_plugin.core.sdk.standing import standing
 from ns_plugin.core.sdk.state import MODES
 from ns_plugin.service import outbox
+from ns_plugin.store.shard import Reallocate
 from ns_plugin.virtual.device import Firmware, Message
 from ns_plugin.virtual.sdk import SdkFirmware
 from ns_plugin.world.air import Physics
 from tests.sdk.console import RemoteNode, build, open_c_console
-from tests.support.aio import in_loop
+from tests.support.aio import in_loop, until
 from tests.support.fleet import open_fleet
 from tests.support.service import play, running
 
@@ -122,6 +123,29 @@ async def test_both_sdks_go_through_every_mode_by_tag(chirpstack, redis_server, 
         assert [each.received for each in firmware] == [[]] * len(firmware)
         assert [each.sdk for each in await trial.standings()] == [True] * 4 + [False] * 2
         assert service.total("payload_bits_total") == fleet.totals().delivered_bits
+
+
+@in_loop
+async def test_an_operators_request_starts_a_survey(redis_server):
+    options = {"tags": {"cdlora.mode": "hybrid"}, "firmware": lambda _: SdkFirmware(mode=Mode.HYBRID)}
+    async with (
+        open_fleet(None, 1, **options) as fleet,
+        running(fleet.server, redis_server.url, source="redis") as service,
+    ):
+        await fleet.join()
+        await play(fleet, service, 45)
+
+        async def stored():
+            return (await service.records(fleet.euis))[0].device.sdk
+
+        async def asked():
+            return (await stored()).survey_due
+
+        assert (await stored()).held.channel_mask and not await asked()
+        await service.store.shards[0].request(Reallocate(survey=True))
+        await until(asked)
+        await play(fleet, service, 6)
+        assert (await stored()).sweep is not None
 
 
 @pytest.mark.parametrize("real", [False, True], ids=["standin", "real"])

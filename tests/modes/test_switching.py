@@ -127,10 +127,10 @@ def test_a_dead_service_leaves_it_safe_and_a_new_one_finds_it(mode):
     rig = SdkRig(mode=mode)
     rig.send(100)
     rig.service_up, rig.levels["gw"] = False, -6
-    rig.send(900 if mode is Mode.CENTRALIZED else 230)
+    rig.send(400)
     assert rig.pdr(100) > 0.8
     rig.service_up, rig.state = True, Device()
-    rig.send(200)
+    rig.send(1100)  # By now its hellos are 1,024 uplinks apart.
     assert rig.standing[:4] == (mode, mode, True, False)
     assert not rig.node.status.fallback
 

@@ -23,8 +23,9 @@ SURVEY_ERROR_DB2, MIN_ROUNDS, MAX_ROUNDS = 2.5, 3, 12
 LOST_DB, DEAD_DB = 10.0, 30.0
 #: A centralized device is surveyed at the rate that it has, so it first gets time to leave the slowest.
 SETTLING_FRAMES = 16
-#: Frames after a survey before drift may call for another, and after which one is made regardless.
-MIN_GAP_FRAMES, MAX_GAP_FRAMES = 192, 4096
+#: Frames after a survey before drift may call for another, before one that came to nothing is tried
+#: again, and after which one is made regardless.
+MIN_GAP_FRAMES, RETRY_GAP_FRAMES, MAX_GAP_FRAMES = 192, 1024, 4096
 RECENT_FRAMES, USUAL_FRAMES = 32, 512
 #: Frames per assigned channel over which the stack's even hopping shows a dead one.
 HOPS_PER_CHANNEL = 32
@@ -133,8 +134,11 @@ def watch(arms: Arms, sdk: Sdk, uplink: Uplink, lost: int) -> None:
         return
     chance = math.sqrt(seen.usual_loss * (1 - seen.usual_loss) / (2 * RECENT_FRAMES))
     mask = sdk.held.channel_mask if sdk.held else 0
-    if not mask or seen.frames >= MAX_GAP_FRAMES or seen.recent_loss > seen.usual_loss + 0.1 + 4 * chance:
-        sdk.survey_due |= bool(mask) or seen.frames % (4 * MIN_GAP_FRAMES) == 0
+    if not mask:  # Unless one is on its way, the last survey came to nothing or was forgotten.
+        rested = arms.device.assignment is None or seen.frames >= RETRY_GAP_FRAMES
+        sdk.survey_due |= rested and not assigned_mask(arms.device, sdk)
+    elif seen.frames >= MAX_GAP_FRAMES or seen.recent_loss > seen.usual_loss + 0.1 + 4 * chance:
+        sdk.survey_due = True
     elif uplink.adr and arms.device.link.paths:
         _watch_hops(sdk, mask, uplink.frequency_hz)
         watch_level(sdk, arms.device.link.paths[0].mean_db)

@@ -1,0 +1,17 @@
+"""The SDK's policies on a small campus. The full-size figures are in docs/modes.md."""
+
+from ns_plugin.sim.run import Job, simulate
+from ns_plugin.sim.scenario import load
+
+
+def test_learning_on_the_device_pays_for_its_control_traffic():
+    scenario = load("campus", devices=15, hours=80)
+    stock, cautious, hybrid, distributed = (
+        simulate(Job(scenario, policy)).figures
+        for policy in ("chirpstack", "chirpstack-15", "bayes-hybrid", "bayes-distributed")
+    )
+    for figures in (hybrid, distributed):
+        assert figures.pdr > max(stock.pdr, 0.98)
+        assert figures.ee_bits_per_mj > cautious.ee_bits_per_mj
+        assert 3 < figures.downlinks_per_100 < 4.5
+        assert figures.transmissions_per_frame > 1
