@@ -32,6 +32,9 @@ def install(folder: Path, seen_as: str = "") -> tuple[Path, str, bool]:
     try:
         config, text = _network_file(folder)
         entry = str(PurePosixPath(seen_as or folder.resolve().as_posix(), FILE_NAME))
+        if "adr_plugins" not in tomllib.loads(text)["network"]:
+            # At the section's end, it would land under the comment that introduces the next one.
+            text = re.sub(r"(?m)^[ \t]*\[network\].*?(\r?\n)", r"\g<0>  adr_plugins = []\1", text, count=1)
         document = tomlkit.parse(text)
         network: Any = document["network"]
         listed = network.get("adr_plugins", [])

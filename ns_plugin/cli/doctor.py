@@ -1,9 +1,6 @@
 """`cdlora doctor`."""
 
 import asyncio
-import shutil
-import sys
-import textwrap
 
 import typer
 
@@ -12,7 +9,6 @@ from ns_plugin.cli.arguments import Json
 from ns_plugin.cli.settings import CHIRPSTACK, CONTROL, SOURCE, STORE, with_settings
 from ns_plugin.doctor.finding import Finding
 from ns_plugin.service.settings import Settings
-from ns_plugin.textfile import printable
 
 _COLOURS = {"ok": "green", "warn": "yellow", "fail": "red", "unknown": "blue"}
 _INDENT = 20
@@ -44,11 +40,6 @@ def doctor(settings: Settings, as_json: Json = False) -> None:
 
 
 def _print(finding: Finding) -> None:
-    width = max(30, shutil.get_terminal_size().columns - _INDENT) if sys.stdout.isatty() else 10_000
-    lines = [
-        line
-        for text in (finding.detail, finding.fix and f"Fix: {finding.fix}")
-        for line in textwrap.wrap(printable(text), width, break_on_hyphens=False, break_long_words=False)
-    ]
+    lines = show.wrap(finding.detail, _INDENT) + show.wrap(finding.fix and f"Fix: {finding.fix}", _INDENT)
     label = typer.style(f"{finding.result:<8}", fg=_COLOURS[finding.result])
     typer.echo(f"{label}{finding.check:<{_INDENT - 8}}" + ("\n" + " " * _INDENT).join(lines))

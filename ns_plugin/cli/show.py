@@ -1,6 +1,9 @@
 """What the operating commands print. Names from ChirpStack are text, never markup or escape codes."""
 
 import json
+import shutil
+import sys
+import textwrap
 import time
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
@@ -20,14 +23,20 @@ CHANGES_SHOWN = 10
 _UNITS = ((86_400, "d"), (3600, "h"), (60, "min"))
 
 
+def wrap(text: str, indent: int = 0) -> list[str]:
+    """Lines that fit a terminal, broken between words. For a pipe, one line."""
+    width = max(30, shutil.get_terminal_size().columns - indent) if sys.stdout.isatty() else sys.maxsize
+    return textwrap.wrap(printable(text), width, break_on_hyphens=False, break_long_words=False)
+
+
 def say(*lines: str) -> None:
     for line in lines:
-        typer.echo(printable(line))
+        typer.echo("\n".join(wrap(line)))
 
 
 def warn(lines: Iterable[str]) -> None:
     for line in lines:
-        typer.echo(typer.style("Note: ", fg="yellow") + printable(line))
+        typer.secho("\n".join(wrap(f"Note: {line}")), fg="yellow")
 
 
 def table(columns: Sequence[str], rows: Iterable[Sequence[str]]) -> None:

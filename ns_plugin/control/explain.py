@@ -95,8 +95,8 @@ def _why_this_setting(reply: pb.GetDeviceResponse, record: Record) -> str:
     best, target = reply.alternatives[0], f"{reply.target_pdr:.1%}"
     if not best.current:
         return (
-            "Another setting ranks higher, but the gain does not yet pay for a downlink, or none is to spare."
+            "Another setting ranks higher, but the gain is not yet large or sure enough to spend a downlink."
         )
     if best.predicted_pdr < reply.target_pdr:
         return f"It ranks first. Coming closer to the target of {target} would cost more than it is worth."
-    return f"It ranks first: the least energy and airtime that is expected to meet the target of {target}."
+    return f"It ranks first: it should meet the target of {target}, and no other is worth its cost."

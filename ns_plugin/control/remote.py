@@ -13,7 +13,7 @@ from ns_plugin.errors import InputError
 from ns_plugin.service.settings import Settings, split_address
 from ns_plugin.textfile import read_text
 
-#: Listing a million devices takes most of a minute.
+#: A listing reads every stored device, which takes a while in a large fleet.
 TIMEOUT_S = 300.0
 _OURS = (
     grpc.StatusCode.INVALID_ARGUMENT,

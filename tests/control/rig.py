@@ -4,7 +4,6 @@ import asyncio
 import contextlib
 import json
 import sys
-from typing import NamedTuple
 
 from chirpstack_api import api
 
@@ -14,18 +13,15 @@ from ns_plugin.virtual.network import Network
 from ns_plugin.virtual.plans import EU868
 from ns_plugin.virtual.standin import StandIn
 from tests.support.bench import NEARBY
+from tests.support.cli import Ran
 from tests.support.service import play, running
 
 APPLICATION, PROFILE = "Virtual fleet", "EU868 default"
 
 
-class Result(NamedTuple):
-    code: int
-    out: str
-    err: str
-
-
 class Shell:
+    """The command in a thread, so that the service in this event loop can answer it."""
+
     def __init__(self, capsys, monkeypatch):
         self._capsys, self._monkeypatch = capsys, monkeypatch
 
@@ -38,7 +34,7 @@ class Shell:
         try:
             main()
         except SystemExit as stop:
-            return Result(stop.code or 0, *self._capsys.readouterr())
+            return Ran(stop.code or 0, *self._capsys.readouterr())
 
     async def __call__(self, *arguments):
         return await asyncio.to_thread(self.run, *arguments)

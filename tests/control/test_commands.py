@@ -77,7 +77,7 @@ async def test_devices_are_listed_worst_first_and_filtered(cdlora, redis_server)
 
 @in_loop
 async def test_device_explains_its_setting_and_reset_forgets_it(cdlora, redis_server):
-    async with operated(cdlora, redis_server, algorithm="cdlora") as site:
+    async with operated(cdlora, redis_server, algorithm="cdlora", tags={"cdlora.max_dr": "3"}) as site:
         await site.play(10)
         virtual, other = site.network.devices[:2]
         pairs = [virtual.dev_eui.upper()[at : at + 2] for at in range(0, 16, 2)]

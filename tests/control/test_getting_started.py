@@ -198,4 +198,3 @@ async def check_steering(operator, site):
         ee,
         truth,
     )
-    print("PDR", pdr, "EE", ee)

@@ -38,6 +38,7 @@ def test_only_the_list_of_plugins_changes(cdlora, tmp_path, line_end):
     edited = config.read_bytes()
     assert tomllib.loads(edited.decode()) == expected
     assert [line for line in edited.splitlines() if b"adr_plugins" not in line] == text.splitlines()
+    assert f"[network]{line_end}  adr_plugins".encode() in edited
     assert (tmp_path / "cdlora.js").read_text() == plugin_source() == cdlora.run("plugin").out
     backup = tmp_path / "chirpstack.toml.before-cdlora"
     assert backup.read_bytes() == text and backup.stat().st_mode == config.stat().st_mode == 0o100640

@@ -4,7 +4,9 @@ from chirpstack_api import api
 from hypothesis import given
 from hypothesis import strategies as st
 
+from node_sdk import frames
 from ns_plugin.control import journal
+from ns_plugin.virtual.sdk import SdkFirmware
 from tests.control.rig import PROFILE, open_site, operated
 from tests.support.aio import in_loop, until
 from tests.support.service import running
@@ -95,6 +97,26 @@ async def test_on_a_real_chirpstack_with_a_tenants_key_and_no_state(
         await cdlora.text(*command, "--api-key", key)
         assert await site.records() == before
         assert "nothing to take out" in await cdlora.text(*command, "--api-key", key)
+
+
+@in_loop
+async def test_sdk_devices_are_returned_to_their_own_mode(cdlora, redis_server):
+    async with operated(cdlora, redis_server, 2, firmware=lambda _: SdkFirmware()) as site:
+        await site.play(3)
+        await cdlora.text("mode", "hybrid", "--all")
+        await site.play(1)
+        assert "centralized > hybrid" in await cdlora.text("devices")
+        await site.play(6)
+        assert "chooses each uplink's setting itself" in await cdlora.text("device", site.euis[0])
+        nodes = [device.firmware.node for device in site.network.devices]
+        assert [node.status.mode for node in nodes] == [frames.HYBRID] * 2
+
+        assert "2 SDK devices" in await cdlora.text("uninstall")
+        site.service.stop()
+        await site.network.round()
+        await site.network.round()
+        assert [node.status.mode for node in nodes] == [frames.CENTRALIZED] * 2
+        assert [await site.console.queue(dev_eui) for dev_eui in site.euis] == [[], []]
 
 
 KEYS = st.sampled_from(["cdlora.mode", "CDLORA.MODE", " cdlora.mode", "cdlora.default-mode", "floor"])

@@ -379,7 +379,7 @@ class Path(_message.Message):
     """The mean SNR at full power, and the standard error of that."""
     snr_error_db: _builtins.float
     stray_loss: _builtins.float
-    """The share of frames that are lost although they are strong enough."""
+    """The share of frames that are lost, beyond what signal and traffic explain."""
     def __init__(
         self,
         *,
