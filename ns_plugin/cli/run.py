@@ -14,7 +14,7 @@ def run(settings: Settings) -> None:
 
     Each setting is a flag, a CDLORA_* variable or a key of the --config file, in that order.
     """
-    from ns_plugin.service.app import Service
+    from ns_plugin.app import Service
     from ns_plugin.service.logs import configure_logs
     from ns_plugin.service.tuning import calm_the_collector
 

@@ -9,10 +9,10 @@ from typing import NamedTuple
 
 from pydantic import SecretStr
 
+from ns_plugin.app import Service
 from ns_plugin.chirpstack.plugin import PLUGIN_ID
 from ns_plugin.core.options import Mode
 from ns_plugin.core.sdk.standing import active_mode
-from ns_plugin.service.app import Service
 from ns_plugin.service.settings import Settings
 from ns_plugin.store.connect import REDIS_ERRORS
 from ns_plugin.virtual.console import Console

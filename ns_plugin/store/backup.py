@@ -51,7 +51,7 @@ async def import_state(store: Store, path: Path, *, replace: bool = False) -> Im
     holder = f"import:{secrets.token_hex(8)}"
     try:
         await _hold(store, holder)
-        if not replace and await anext(store.records(), None):
+        if not replace and await anext(store.records(), None) is not None:
             raise InputError("this store has devices already: add --replace, or use another --key-prefix")
         imported = await _import_devices(store, path, holder)
         for shard in store.shards:

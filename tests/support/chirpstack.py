@@ -79,8 +79,8 @@ def _process(command, log):
 def _docker_command(stack, folder):
     """How to run the official image, which needs PostgreSQL, and the settings that point it there."""
     try:
-        from testcontainers.core.docker_client import DockerClient
         from testcontainers.community.postgres import PostgresContainer
+        from testcontainers.core.docker_client import DockerClient
 
         DockerClient().client.ping()
     except Exception as error:

@@ -17,14 +17,14 @@ import urllib.request
 import redis
 from prometheus_client.parser import text_string_to_metric_families
 
-from ns_plugin.service.app import Service
+from ns_plugin.app import Service
 from ns_plugin.service.settings import Settings
 from ns_plugin.store.codec import RECORDS
 from tests.support.aio import until
 from tests.support.servers import free_port
 
 _FORKS = multiprocessing.get_context("forkserver")
-_FORKS.set_forkserver_preload(["ns_plugin.cli.main", "ns_plugin.service.app", __name__])
+_FORKS.set_forkserver_preload(["ns_plugin.cli.main", "ns_plugin.app", __name__])
 
 
 def settings_for(server, redis_url, **changes):
