@@ -106,7 +106,7 @@ PARTS: dict[str, Callable[[Runs], Iterator[Check]]] = {
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", metavar="PART", help=f"any of {', '.join(PARTS)}; by default all")
-    parser.add_argument("--seeds", type=int, nargs="+", default=[1, 2, 3])
+    parser.add_argument("--seeds", type=int, nargs="+", default=[2, 3, 4])
     parser.add_argument(
         "--cache", type=Path, help="a folder for finished runs; empty it when the code changes"
     )

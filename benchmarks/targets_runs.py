@@ -19,13 +19,13 @@ RIVALS = ("chirpstack", "chirpstack-15", "adr-plus", "tts")
 DEFAULT_TARGET = Options().target_pdr
 #: The other values of `target_pdr` that are tried: each is meant to deliver just more than some rival.
 SWEEP = {
-    "quiet": (0.98,),
-    "wide": (0.75, 0.88),
-    "us915": (0.6,),
-    "campus": (0.4, 0.9),
-    "dense": (0.87,),
-    "fading": (0.45, 0.77),
-    "meters": (0.67,),
+    "quiet": (0.985,),
+    "wide": (0.77, 0.89),
+    "us915": (0.63, 0.96),
+    "campus": (0.45, 0.91),
+    "dense": (0.88,),
+    "fading": (0.48, 0.79),
+    "meters": (0.7,),
 }
 
 

@@ -59,10 +59,13 @@ def learn(
     elif device.calibrated:
         return  # one of two settings is in use, and a command is about to settle which
     setting, lost = session.setting, 0 if session.unproven_mask else outcome.lost
-    if setting != before or not link.frames % COLLISION_FRAMES:
-        _expect_collisions(arms, setting)
     if lost and link.paths:
+        _expect_collisions(arms, during_gap)
         link.lose(lost, arms.need_db(during_gap.dr, during_gap.power), during_gap.nb_trans, levels)
+    if setting.dr > before.dr:
+        link.speed_up(setting.dr - before.dr)
+    if setting != before or link.frames < COLLISION_FRAMES or not link.frames % COLLISION_FRAMES:
+        _expect_collisions(arms, setting)
     link.hear(levels, arms.need_db(setting.dr, setting.power), setting.nb_trans)
     if session.certain:
         credit = BY_NAME[options.policy].credit

@@ -100,7 +100,10 @@ class Link(Struct, array_like=True):
         """Learn from a delivered frame, which needed level `need_db`."""
         paths = self.paths
         if nb_trans > 1 and paths:
-            self._miss_everywhere(need_db, copies_missed(self._miss_chance(need_db), nb_trans))
+            # A firm belief moves so little that four frames' unseen copies can be taken at once.
+            batch = 4 if paths[0].doubt_db2 < 0.5 else 1
+            if not self.frames % batch:
+                self._miss_everywhere(need_db, batch * copies_missed(self._miss_chance(need_db), nb_trans))
         wander = self.wander_db2 = self.wander_db2 + CALMING * (STEADY_WANDER_DB2 - self.wander_db2)
         known = 0
         for path in paths:
@@ -153,6 +156,15 @@ class Link(Struct, array_like=True):
             path.mean_db += by_db
         self.rise = self.fall = 0.0
         self.news = True
+
+    def speed_up(self, steps: int) -> None:
+        """Each step halves the airtime, and so the chance of meeting a downlink or an unknown sender.
+
+        A gateway that misses most frames is not there, and that does not change.
+        """
+        for path in self.paths:
+            if path.stray_rate < 0.5:
+                path.stray *= 0.5**steps
 
     def forget(self, gateways: frozenset[str]) -> None:
         self.paths = [path for path in self.paths if path.gateway not in gateways]

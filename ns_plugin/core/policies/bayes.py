@@ -12,9 +12,9 @@ from ns_plugin.core.link import Link
 #: Energy counts to this power. At 1 far devices are starved; at 0 they spend without limit.
 FAIRNESS = 0.7
 #: The cost of a lost frame, per unit of the target's odds. It buys delivery wherever that is cheap.
-LOSS_PRICE = 0.65
+LOSS_PRICE = 0.57
 #: The further cost of each frame short of the target, and of the square of the shortfall.
-SHORTFALL_PRICE, STARVATION_PRICE = 3.0, 40.0
+SHORTFALL_PRICE, STARVATION_PRICE = 3.0, 45.0
 #: A transmission that we destroy weighs as this much of a lost frame: it may be repeated, or heard elsewhere.
 HARM_WEIGHT = 0.4
 #: The least gain, as a share of energy, that is worth a change; and what a downlink of its own adds.
