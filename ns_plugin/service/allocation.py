@@ -58,7 +58,7 @@ async def reallocate(worker: Worker, gateways: Collection[str] = (), *, survey: 
     placed = iter(await asyncio.to_thread(_allocate, cells, worker.rules.defaults, channels))
     while chunk := dict(islice(placed, CHUNK)):
         async with worker.transaction(chunk) as work:
-            for dev_eui, record in work.records.items():
+            for dev_eui, record in work.each():
                 if survey:
                     ask_for_survey(record.device)
                 _assign(worker, record, *chunk[dev_eui])

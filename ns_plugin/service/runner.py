@@ -124,8 +124,8 @@ class Runner:
                 await asyncio.sleep(REQUEST_POLL_S)
             elif isinstance(request, Reset):
                 async with worker.transaction(request.dev_euis) as work:
-                    for dev_eui in list(work.records):
-                        work.start_afresh(dev_eui, "operator")
+                    for _, record in work.each():
+                        work.start_afresh(record, "operator")
             else:
                 await reallocate(worker, request.gateways, survey=request.survey)
 

@@ -17,36 +17,23 @@ from ns_plugin.core.regions import REGIONS
 from ns_plugin.core.state import Device, Status
 from ns_plugin.core.trial import keep_score
 from ns_plugin.service import outbox
-from ns_plugin.service.counts import Counts, Key, count
+from ns_plugin.service.counts import Key, count
 from ns_plugin.service.pairing import pair
 from ns_plugin.service.rules import Rules
-from ns_plugin.store.codec import GATEWAYS, RECORDS, CorruptRecord, Record
-from ns_plugin.store.shard import RECORD_TTL_S, Changes, Shard
+from ns_plugin.service.transaction import Transaction
+from ns_plugin.store.codec import GATEWAYS, CorruptRecord, Record
+from ns_plugin.store.shard import RECORD_TTL_S, Shard
 
 log = structlog.get_logger()
 
 _TROUBLE = (Status.LOCKED_OUT, Status.NOT_ANSWERING, Status.NOT_SENT, Status.NO_FRAME_LOG)
 
 
+_Profiles = Mapping[str, Profile | None]
+
+
 def _field(key: Key) -> str:
     return msgspec.json.encode(key).decode()
-
-
-class Transaction:
-    """Records to change in place, and what else to store with them."""
-
-    def __init__(self) -> None:
-        self.records: dict[str, Record] = {}
-        self.counts = Counts()
-        self.changes = Changes()
-
-    def start_afresh(self, dev_eui: str, reason: str) -> None:
-        record = self.records.setdefault(dev_eui, Record())
-        # ChirpStack may still hold our variable, and a replay must still be known for one.
-        old, record.device = record.device, Device(has_variable=True, time=record.device.time)
-        if reason == "operator":
-            record.device.sdk = old.sdk
-        self.counts[()]["state_resets", reason] += 1
 
 
 class Worker:
@@ -74,12 +61,13 @@ class Worker:
             except CorruptRecord as error:
                 log.error("corrupt state: starting this gateway afresh", gateway=gateway_id, cause=str(error))
 
-    async def apply(self, batch: Batch, profiles: Mapping[str, Profile | None]) -> None:
+    async def apply(self, batch: Batch, profiles: _Profiles) -> None:
         self.lag_s = batch.lag_s
         progress = {name: value for name, value in batch.cursor.items() if self.cursor.get(name) != value}
         if not (batch.entries or batch.skipped or batch.blind_until or progress):
             return
-        async with self.transaction({entry.dev_eui for entry in batch.entries}) as work:
+        last = {entry.dev_eui: entry for entry in batch.entries}
+        async with self.transaction(last) as work:
             if batch.blind_until:
                 self.network.blind_until = batch.blind_until
                 progress["blind_until"] = repr(batch.blind_until)
@@ -90,8 +78,15 @@ class Worker:
                 work.counts[()]["stream_gaps",] += 1
             for reason, skipped in batch.skipped.items():
                 work.counts[()]["events_skipped", reason] += skipped
+            records: dict[str, Record] = {}
             for entry in batch.entries:
-                self._take(work, entry, profiles)
+                dev_eui = entry.dev_eui
+                record = records.pop(dev_eui, None) or work.get(dev_eui)
+                self._take(work, record, entry, profiles)
+                if entry is last[dev_eui]:
+                    work.put(dev_eui, record)
+                else:
+                    records[dev_eui] = record
             work.changes.progress = {name: value.encode() for name, value in progress.items()}
         self.cursor |= progress
 
@@ -113,25 +108,15 @@ class Worker:
     @contextlib.asynccontextmanager
     async def transaction(self, dev_euis: Iterable[str]) -> AsyncIterator[Transaction]:
         async with self._lock:
-            work, wanted = Transaction(), list(dev_euis)
-            for dev_eui, raw in zip(wanted, await self.shard.records(wanted), strict=True):
-                if raw is not None:
-                    self._decode(work, dev_eui, raw)
+            wanted = list(dev_euis)
+            work = Transaction(dict(zip(wanted, await self.shard.records(wanted), strict=True)))
             yield work
             await self._commit(work)
-
-    def _decode(self, work: Transaction, dev_eui: str, raw: bytes) -> None:
-        try:
-            work.records[dev_eui] = RECORDS.decode(raw)
-        except CorruptRecord as error:
-            log.error("corrupt state: starting this device afresh", dev_eui=dev_eui, cause=str(error))
-            work.start_afresh(dev_eui, "corrupt")
 
     async def _commit(self, work: Transaction) -> None:
         changes, network = work.changes, self.network
         totals = {key: self.totals.get(key, 0) + added for key, added in work.counts.flat().items()}
         changes.counts = {_field(key): b"%d" % total for key, total in totals.items()}
-        changes.records = {dev_eui: RECORDS.encode(record) for dev_eui, record in work.records.items()}
         changes.gateways = {name: GATEWAYS.encode(network.gateways[name]) for name in network.touched}
         network.touched.clear()
         await self.shard.commit(self._holder, changes)
@@ -139,11 +124,8 @@ class Worker:
         if changes.outbox:
             self.posted.set()
 
-    def _take(self, work: Transaction, entry: Entry, profiles: Mapping[str, Profile | None]) -> None:
+    def _take(self, work: Transaction, record: Record, entry: Entry, profiles: _Profiles) -> None:
         dev_eui, event, origin = entry.dev_eui, entry.event, entry.origin
-        record = work.records.get(dev_eui)
-        if record is None:
-            record = work.records[dev_eui] = Record()
         if origin is not None:
             profile = profiles[origin.profile_id]
             if profile is None:
@@ -158,7 +140,7 @@ class Worker:
                     self._step(work, dev_eui, record, paired)
         except Exception:  # One device's state must never stop the others, nor stop itself for good.
             log.exception("internal error: starting this device afresh", dev_eui=dev_eui)
-            work.start_afresh(dev_eui, "error")
+            work.start_afresh(record, "error")
 
     def _place(self, dev_eui: str, record: Record, origin: Origin, profile: Profile) -> None:
         if origin == record.origin and profile == (record.region, record.uses_plugin):

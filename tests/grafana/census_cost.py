@@ -24,7 +24,7 @@ async def measure(devices):
         for start in range(len(samples), devices, 1000):
             async with runner.worker.transaction([]) as work:
                 for number in range(start, min(start + 1000, devices)):
-                    work.records[f"{number:016x}"] = samples[number % len(samples)]
+                    work.put(f"{number:016x}", samples[number % len(samples)])
         began = time.process_time()
         runner.census = census = await take_census(runner.worker)
         counted = time.process_time()

@@ -42,7 +42,8 @@ async def open_worker(url):
 
 async def put(worker, records):
     async with worker.transaction([]) as work:
-        work.records |= {f"{number:016x}": each for number, each in records.items()}
+        for number, each in records.items():
+            work.put(f"{number:016x}", each)
 
 
 def portrayed(census):

@@ -104,11 +104,14 @@ async def write_sample():
             await fleet.join()
             await play(fleet, service, 1)
             async with service.replica.runners[0].worker.transaction(fleet.euis) as work:
-                record, sdk = work.records[fleet.euis[0]], work.records[fleet.euis[3]].device.sdk
+                record, surveyed = work.get(fleet.euis[0]), work.get(fleet.euis[3])
+                sdk = surveyed.device.sdk
                 record.frame = UplinkFrame(record.device.time + 600, 150, Mac(Answer(power=False), True, 2))
                 record.downlink = Downlink(record.device.time + 601, "6a" * 8, 0.05, Setting(5, 2, 1))
                 sdk.pending = Pending(sdk.held, survey_rounds=2, tries=1, wait=3)
                 sdk.sweep = Sweep(7, 16, record.device.survey, {0: {868_100_000: 2}})
+                work.put(fleet.euis[0], record)
+                work.put(fleet.euis[3], surveyed)
             await export_state(service.store, backup)
     backup.with_suffix(".json").write_text(json.dumps(contents(backup), separators=(",", ":")) + "\n")
 

@@ -1,0 +1,50 @@
+"""Records to change in place, and what else to store with them."""
+
+from collections.abc import Iterator
+
+import structlog
+
+from ns_plugin.core.state import Device
+from ns_plugin.service.counts import Counts
+from ns_plugin.store.codec import RECORDS, CorruptRecord, Record
+from ns_plugin.store.shard import Changes
+
+log = structlog.get_logger()
+
+
+class Transaction:
+    """A record is decoded when asked for, and stored once `put`. Few at a time stay in the CPU's cache."""
+
+    def __init__(self, stored: dict[str, bytes | None]) -> None:
+        self.counts = Counts()
+        self.changes = Changes()
+        self._stored = stored
+
+    def get(self, dev_eui: str) -> Record:
+        """The record as it was stored, or a new one."""
+        raw = self._stored[dev_eui]
+        if raw is None:
+            return Record()
+        try:
+            return RECORDS.decode(raw)
+        except CorruptRecord as error:
+            log.error("corrupt state: starting this device afresh", dev_eui=dev_eui, cause=str(error))
+            self.start_afresh(record := Record(), "corrupt")
+            return record
+
+    def put(self, dev_eui: str, record: Record) -> None:
+        self.changes.records[dev_eui] = RECORDS.encode(record)
+
+    def each(self) -> Iterator[tuple[str, Record]]:
+        """Every record that exists. Each is `put` when the next is asked for."""
+        for dev_eui, raw in self._stored.items():
+            if raw is not None:
+                yield dev_eui, (record := self.get(dev_eui))
+                self.put(dev_eui, record)
+
+    def start_afresh(self, record: Record, reason: str) -> None:
+        # ChirpStack may still hold our variable, and a replay must still be known for one.
+        old, record.device = record.device, Device(has_variable=True, time=record.device.time)
+        if reason == "operator":
+            record.device.sdk = old.sdk
+        self.counts[()]["state_resets", reason] += 1
