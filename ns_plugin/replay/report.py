@@ -7,7 +7,7 @@ from datetime import UTC, datetime
 
 from ns_plugin.replay import summary
 from ns_plugin.replay.advice import Verdict
-from ns_plugin.replay.study import History, Slice, Study
+from ns_plugin.replay.study import MIN_SLICE_EVENTS, History, Slice, Study
 from ns_plugin.report import plots
 from ns_plugin.report.page import Plot, Section, Table, render
 from ns_plugin.report.plots import EE_LABEL, PDR_LABEL
@@ -113,7 +113,8 @@ def _over_time(
     else:
         x_label, length = "Events into the log, which has no usable times", study.log.events
     # Thin slices are merged, or the plot is all noise.
-    width = math.ceil(study.slices / max(1, sum(device.received for device in devices) // 25))
+    frames = sum(device.received + device.lost for device in devices)
+    width = math.ceil(study.slices / max(1, frames // MIN_SLICE_EVENTS))
     groups = [range(first, min(first + width, study.slices)) for first in range(0, study.slices, width)]
     xs = [(group.start + group.stop) / 2 / study.slices * length for group in groups]
     ys = [measure([d.slices[n] for d in devices for n in group if n in d.slices]) for group in groups]

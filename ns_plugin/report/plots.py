@@ -16,7 +16,7 @@ from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
-from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter, PercentFormatter
+from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormatter, PercentFormatter
 
 #: Okabe and Ito's colour-blind-safe set, then more; markers and dashes differ too.
 _COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#222222", "#8c8c8c")
@@ -149,11 +149,12 @@ def lines(
 
 
 def bars(values: Mapping[str, float], x_label: str, y_label: str, *, marked: Sequence[str] = ()) -> Markup:
-    """One upright bar each; those `marked` stand out."""
+    """One upright bar for each count; those `marked` stand out."""
     with _axes(x_label, y_label, 3.0) as axes:
         colours = [_COLOURS[name in marked] for name in values]
         axes.bar(range(len(values)), list(values.values()), color=colours)
         axes.set_xticks(range(len(values)), list(values), rotation=90 if len(values) > 10 else 0)
+        axes.yaxis.set_major_locator(MaxNLocator(5, integer=True))
         axes.grid(axis="y")
         return _svg(axes)
 

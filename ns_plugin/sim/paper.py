@@ -112,7 +112,7 @@ _CLAIMS: tuple[tuple[str, str, tuple[int, ...], str, str, Callable[..., str]], .
     ("flip", "d-lora", (0,), "PDR / EE just after", "76% / not given", _at(50, 51)),
     ("flip", "d-lora", (0,), "PDR / EE a tenth of the run later", "85-90% / 105", _at(59, 61)),
     ("flip", "cd-lora", (0,), "PDR / EE before the flip", "not given", _at(45, 50)),
-    ("flip", "cd-lora", (0,), "PDR / EE at the end", "no recovery", _end),
+    ("flip", "cd-lora", (0,), "PDR / EE after the flip, at the end", "no recovery", _end),
 )
 
 
@@ -175,7 +175,7 @@ def report(outcomes: Outcomes) -> str:
     notes = (
         "The paper's column holds the figures that its text states. Ours come from the last tenth of each "
         "run unless the row says otherwise. EE is in bits per radiated mJ. The paper ran for 2,000 hours; "
-        "in a shorter run the bandits are still learning.",
+        "in a shorter run the bandits are still learning, and an EE that matches does so only in passing.",
         "No constant was tuned to match. With the rewards as printed, D-LoRa and CD-LoRa settle on faster "
         "rates than the paper's plots imply, so they deliver less and spend far less. See docs/paper.md.",
     )
