@@ -193,7 +193,7 @@ class Node:
         """Take back saved state, at start-up. Return False, changing nothing, if it is unusable."""
         steering = self._steering
         state = storage.unpack(self.config, bytes(data))
-        if state is None or orders.refusal(self.config, (1 << self.config.channels) - 1, state[2]):
+        if state is None or orders.refusal(self.config, state[2].channel_mask, state[2]):
             return False
         learner_id, steering.fallback, command, words = state
         if command.seq:  # Otherwise the mode was the firmware's, which may have changed since.

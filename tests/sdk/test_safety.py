@@ -116,6 +116,14 @@ def test_what_was_learnt_and_assigned_survives_a_reboot(make_node, learner):
     assert learner == CUCB or {frame.settings.sf for frame in sent} == {7}
 
 
+def test_state_made_on_fewer_channels_is_taken_back(make_node):
+    link = Link(make_node, controls=14)
+    link.node.set_channels(0x07)
+    assert not link.command(1, HYBRID, channel_mask=0x07).refused
+    link.flash = link.node.save()
+    assert link.reboot() and link.node.status.mode == HYBRID
+
+
 def test_damaged_or_foreign_state_is_not_taken(make_node):
     link = Link(make_node, feedback=True)
     link.command(1, HYBRID, channel_mask=0x70)

@@ -19,7 +19,7 @@ static unsigned word_count(const cdlora_t *node, unsigned learner_id) {
 /* Whether each word is one that the learner could have come to hold. */
 static bool sound(const uint8_t *words, unsigned count, unsigned learner_id) {
     /* In fours: the link's five words, then each channel's four. */
-    static const int16_t bounds[][2] = { { -4096, 4096 }, { 0, 4096 }, { 128, 6400 }, { 0, 24 }, { 0, 16500 },
+    static const int16_t bounds[][2] = { { -6144, 6144 }, { 0, 4096 }, { 128, 6400 }, { 0, 24 }, { 0, 16500 },
                                          { -2048, 2048 }, { 0, 4096 }, { 0, 1024 },   { 0, 1 } };
     int32_t plays = (int32_t)cdlora_get(words, 4), last = INT32_C(1) << 30;
     for (unsigned i = 0; i < count; i++) {
@@ -59,7 +59,7 @@ cdlora_result_t cdlora_restore(cdlora_t *node, const uint8_t *state, size_t size
     unsigned count = word_count(node, state[AT_LEARNER]), end = AT_WORDS + 4 * count;
     if (size < end + 4 || cdlora_get(state + end, 4) != cdlora_crc32(state, end) || !cdlora_is_command(command) ||
         !sound(state + AT_WORDS, count, state[AT_LEARNER]) ||
-        cdlora_refusal(node, (2u << (node->config->channels - 1)) - 1, command)) {
+        cdlora_refusal(node, (unsigned)cdlora_get(command + AT_CHANNELS, 2), command)) {
         return CDLORA_BAD_STATE;
     }
     node->fallback = state[AT_FALLBACK];
