@@ -4,10 +4,11 @@ import argparse
 import math
 import sys
 from collections.abc import Callable, Iterator
+from functools import partial
 from pathlib import Path
 from statistics import geometric_mean
 
-from targets_runs import FIELD, RIVALS, Runs
+from targets_runs import DEFAULT_TARGET, FIELD, RIVALS, Runs
 
 from ns_plugin.sim.results import Figures
 
@@ -103,22 +104,29 @@ PARTS: dict[str, Callable[[Runs], Iterator[Check]]] = {
 }
 
 
+#: One scenario's row of `default` or `others`.
+SINGLE = {name: partial(compare, scenarios=(name,)) for name in (*FIELD, *OTHERS)}
+
+
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="*", metavar="PART", help=f"any of {', '.join(PARTS)}; by default all")
+    parser.add_argument(
+        "parts", nargs="*", metavar="PART", help=f"any of {', '.join(PARTS)} (by default all), or a scenario"
+    )
     parser.add_argument("--seeds", type=int, nargs="+", default=[2, 3, 4])
     parser.add_argument(
         "--cache", type=Path, help="a folder for finished runs; empty it when the code changes"
     )
+    parser.add_argument("--target-pdr", type=float, default=DEFAULT_TARGET, help="outside the sweep")
     parser.add_argument("--workers", type=int, help="processes; by default one per core")
     parser.add_argument("--plot", type=Path, help="also draw the sweep, as an .svg or .png file")
     arguments = parser.parse_args()
-    if unknown := set(arguments.parts) - set(PARTS):
-        parser.error(f"there is no part {min(unknown)!r}: use any of {', '.join(PARTS)}")
-    runs, missed = Runs(arguments.seeds, arguments.cache, arguments.workers), 0
+    if unknown := set(arguments.parts) - {*PARTS, *SINGLE}:
+        parser.error(f"there is no part {min(unknown)!r}: use any of {', '.join([*PARTS, *SINGLE])}")
+    runs, missed = Runs(arguments.seeds, arguments.cache, arguments.workers, arguments.target_pdr), 0
     for part in arguments.parts or PARTS:
         print(f"\n## {part}\n")
-        checks = list(PARTS[part](runs))
+        checks = list((PARTS.get(part) or SINGLE[part])(runs))
         print()
         for target, met, figures in checks:
             print(f"{'met' if met else 'MISSED':6}  {target:46}  {figures}")

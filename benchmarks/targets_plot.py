@@ -4,7 +4,7 @@ from pathlib import Path
 
 import matplotlib
 from matplotlib.figure import Figure
-from matplotlib.ticker import MaxNLocator, PercentFormatter
+from matplotlib.ticker import FuncFormatter, MaxNLocator
 from targets_runs import DEFAULT_TARGET, FIELD, RIVALS, Runs
 
 from ns_plugin.sim.scenario import load
@@ -47,7 +47,7 @@ def draw(runs: Runs, path: Path) -> None:
             axes.set_xlim(left=0)
             axes.set_ylim(top=min(axes.get_ylim()[1], 1.005))
             axes.yaxis.set_major_locator(MaxNLocator(4, steps=[1, 2, 5, 10]))
-            axes.yaxis.set_major_formatter(PercentFormatter(1))
+            axes.yaxis.set_major_formatter(FuncFormatter(lambda ratio, _: f"{100 * ratio:g}%"))
             axes.grid(color="#e6e9ee")
         key.axis("off")
         key.legend(*panels[0].get_legend_handles_labels(), loc="center", frameon=False)

@@ -19,23 +19,25 @@ RIVALS = ("chirpstack", "chirpstack-15", "adr-plus", "tts")
 DEFAULT_TARGET = Options().target_pdr
 #: The other values of `target_pdr` that are tried: each is meant to deliver just more than some rival.
 SWEEP = {
-    "quiet": (0.985,),
+    "quiet": (0.95, 0.985),
     "wide": (0.77, 0.89),
-    "us915": (0.63, 0.96),
-    "campus": (0.45, 0.91),
+    "us915": (0.63,),
+    "campus": (0.45, 0.91, 0.95, 0.97),
     "dense": (0.88,),
-    "fading": (0.48, 0.79),
-    "meters": (0.7,),
+    "fading": (0.48, 0.79, 0.95),
+    "meters": (0.7, 0.95),
 }
 
 
 class Runs:
-    def __init__(self, seeds: Sequence[int], folder: Path | None, workers: int | None) -> None:
+    def __init__(self, seeds: Sequence[int], folder: Path | None, workers: int | None, target: float) -> None:
         self.seeds, self._folder, self._workers = seeds, folder, workers
+        self._target = target
         self._known: dict[str, Figures] = {}
 
-    def mean(self, scenario: str, policy: str, target: float = DEFAULT_TARGET, **keys: object) -> Figures:
+    def mean(self, scenario: str, policy: str, target: float = 0.0, **keys: object) -> Figures:
         """The mean figures of all seeds. `keys` override the scenario's."""
+        target = target or self._target
         parts = [scenario, *map(str, keys.values()), policy, *([f"{target:g}"] if policy == "bayes" else [])]
         names = {seed: "_".join([*parts, str(seed)]) for seed in self.seeds}
         missing = [seed for seed, name in names.items() if not self._recall(name)]

@@ -31,7 +31,7 @@ class Options(Struct, frozen=True, kw_only=True):
 
     mode: Mode = Mode.CENTRALIZED
     policy: str = "bayes"
-    target_pdr: float = 0.95
+    target_pdr: float = 0.96
     min_dr: int = 0
     max_dr: int = 15
     max_nb_trans: int = 3

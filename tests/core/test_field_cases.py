@@ -47,7 +47,7 @@ def test_02_steps_after_a_join_follow_the_evidence(level):
 
 
 @pytest.mark.parametrize(
-    ("policy", "target_pdr", "least_pdr"), [("bayes", 0.99, 0.97), ("bayes", 0.95, 0.85), ("cucb", 0.95, 0.7)]
+    ("policy", "target_pdr", "least_pdr"), [("bayes", 0.99, 0.97), ("bayes", 0.96, 0.85), ("cucb", 0.96, 0.7)]
 )
 def test_03_a_fading_link_is_slowed_down(policy, target_pdr, least_pdr):
     """At its end, SF10 delivers 90% and SF11 costs twice as much: only a high target pays for that."""

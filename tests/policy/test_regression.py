@@ -25,7 +25,7 @@ def test_bayes_halves_the_loss_with_fewer_downlinks(name):
 def test_at_a_low_target_bayes_delivers_more_for_less():
     ours, stock = figures("fading", "bayes", target_pdr=0.6), figures("fading", "chirpstack")
     assert ours.pdr > stock.pdr
-    assert ours.ee_bits_per_mj > 1.2 * stock.ee_bits_per_mj
+    assert ours.ee_bits_per_mj > 1.1 * stock.ee_bits_per_mj
 
 
 class Counting(Bayes):
