@@ -1,6 +1,6 @@
 """CPU per uplink of the service and of a real ChirpStack, on the same traffic. Linux only.
 
-python -m benchmarks.beside_chirpstack [DEVICES]
+python -m benchmarks.beside_chirpstack [stock] [plugin] [redis] [grpc]
 """
 
 import asyncio
@@ -20,13 +20,13 @@ from tests.support.service import Process, caught_up, send
 
 GROUND = Physics(gateways=2, radius_m=3000, shadowing_db=4, channel_spread_db=2, fading_db=3)
 #: The measured rounds span one renewal of each device's lease.
-SETTLE_ROUNDS, ROUNDS, IDLE_S = 60, 100, 20
+DEVICES, SETTLE_ROUNDS, ROUNDS, IDLE_S = 200, 30, 100, 20
 #: Name -> the profile's ADR algorithm, and the service's source.
 SET_UPS = {
-    "stock ADR": ("default", None),
-    "plugin alone": ("cdlora", None),
-    "service, redis": ("cdlora", "redis"),
-    "service, grpc": ("cdlora", "grpc"),
+    "stock": ("default", None),
+    "plugin": ("cdlora", None),
+    "redis": ("cdlora", "redis"),
+    "grpc": ("cdlora", "grpc"),
 }
 
 
@@ -35,12 +35,12 @@ def cpu_s(pid: int) -> float:
     return (int(fields[11]) + int(fields[12])) / os.sysconf("SC_CLK_TCK")
 
 
-async def measure(folder: Path, devices: int, algorithm: str, source: str | None) -> str:
+async def measure(folder: Path, algorithm: str, source: str | None) -> str:
     async with contextlib.AsyncExitStack() as stack:
         chirpstack = stack.enter_context(ChirpStack(folder, {"monitoring": LONG_STREAMS}))
-        backhaul = await stack.enter_async_context(chirpstack.backhaul(EU868, window_s=0.3))
+        backhaul = await stack.enter_async_context(chirpstack.backhaul(EU868, window_s=0.6))
         console = await stack.enter_async_context(Console(chirpstack.server, chirpstack.api_key))
-        network = Network(EU868, backhaul, devices, GROUND, period_s=3600)
+        network = Network(EU868, backhaul, DEVICES, GROUND, period_s=3600)
         await network.provision(console, algorithm)
         pids, service = {"ChirpStack": chirpstack.process.pid}, None
         if source:
@@ -77,7 +77,6 @@ async def measure(folder: Path, devices: int, algorithm: str, source: str | None
 
 
 if __name__ == "__main__":
-    for name, set_up in SET_UPS.items():
+    for name in sys.argv[1:] or SET_UPS:
         with tempfile.TemporaryDirectory() as temporary:
-            size = int(sys.argv[1]) if sys.argv[1:] else 200
-            print(f"{name}: {asyncio.run(measure(Path(temporary), size, *set_up))}", flush=True)
+            print(f"{name}: {asyncio.run(measure(Path(temporary), *SET_UPS[name]))}", flush=True)

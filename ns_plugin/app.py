@@ -84,7 +84,7 @@ class Service:
     ) -> Callable[[Callable[[str], bool]], Source]:
         url, prefix = self.settings.chirpstack_redis_url, self.settings.chirpstack_key_prefix
         if self.settings.source == "grpc" or url is None:
-            return lambda wanted: GrpcSource(client, wanted, self.settings.discovery_s)
+            return lambda wanted: GrpcSource(client, wanted, self.settings.discovery_s, self.settings.poll_s)
         redis = await stack.enter_async_context(connect(url.get_secret_value(), "--chirpstack-redis-url"))
         if not await redis.exists(prefix + EVENT_STREAM):
             log.warning(

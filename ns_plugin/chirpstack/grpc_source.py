@@ -1,7 +1,6 @@
 """Events and frames over ChirpStack's API: two streams a device, and nothing to set up."""
 
 import asyncio
-import contextlib
 import time
 from collections.abc import AsyncGenerator, Callable, Mapping
 
@@ -23,20 +22,21 @@ DEVICES_PER_CONNECTION = 48
 #: Streams begin by replaying their history, which takes no longer than this.
 REPLAY_S = 30.0
 RETRY_S = 3.0
-IDLE_S = 0.5
 MAX_BATCH = 2000
 
 
 class GrpcSource:
     """Follows every device for which `wanted` is true, looking for new ones each `discovery_s`."""
 
-    def __init__(self, client: Client, wanted: Callable[[str], bool], discovery_s: float) -> None:
-        self._client, self._wanted, self._discovery_s = client, wanted, discovery_s
+    def __init__(
+        self, client: Client, wanted: Callable[[str], bool], discovery_s: float, poll_s: float
+    ) -> None:
+        self._client, self._wanted, self._discovery_s, self._poll_s = client, wanted, discovery_s, poll_s
         self._channels: dict[grpc.aio.Channel, set[str]] = {}
         self._tasks: dict[str, asyncio.Task[None]] = {}
         self._waiting: dict[str, Merge] = {}
         self._batch = Batch()
-        self._arrived, self._room = asyncio.Event(), asyncio.Event()
+        self._room = asyncio.Event()
 
     async def batches(self, cursor: Mapping[str, str]) -> AsyncGenerator[Batch, None]:
         """The API cannot resume from a `cursor`: it replays, and the core ignores what it has seen."""
@@ -44,13 +44,10 @@ class GrpcSource:
         discovery = asyncio.create_task(self._keep_discovering())
         try:
             while not discovery.done():
-                with contextlib.suppress(TimeoutError):
-                    async with asyncio.timeout(IDLE_S):
-                        await self._arrived.wait()
+                await asyncio.sleep(self._poll_s)
                 for dev_eui, merge in list(self._waiting.items()):
                     self._release(dev_eui, merge)
                 batch, self._batch = self._batch, Batch()
-                self._arrived.clear()
                 self._room.set()
                 if batch.entries:
                     batch.lag_s = max(0.0, time.time() - max(entry.event.time for entry in batch.entries))
@@ -153,5 +150,3 @@ class GrpcSource:
             self._waiting[dev_eui] = merge
         else:
             self._waiting.pop(dev_eui, None)
-        if self._batch.entries:
-            self._arrived.set()

@@ -159,5 +159,6 @@ def _settings(layout: Layout, server: StandIn, folder: Path) -> Settings:
         listen=layout.listen,
         control_listen=layout.control_listen,
         census_s=1.0,
+        poll_s=0.005,
         takeover_s=86_400.0,
     )

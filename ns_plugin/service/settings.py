@@ -52,7 +52,7 @@ class Settings(BaseSettings):
     )
     chirpstack_redis_url: SecretStr | None = Field(None, description="ChirpStack's Redis, for source redis.")
     chirpstack_key_prefix: str = Field("", description="ChirpStack's [redis] key_prefix.")
-    poll_s: float = Field(0.5, ge=0.001, le=30, description="Seconds between reads of ChirpStack's Redis.")
+    poll_s: float = Field(0.5, ge=0.001, le=30, description="Seconds between two batches of events.")
     discovery_s: float = Field(
         30, ge=0.1, description="Seconds between looks for new devices and profile changes."
     )
