@@ -162,7 +162,7 @@ def _count_frames(
     device: Device, uplink: Uplink, gap: int, blind: bool, network: Network, outcome: Outcome
 ) -> None:
     """Count the uplink, and split the gap before it by cause."""
-    gateway = network.gateways.get(device.link.paths[0].gateway) if device.link.paths else None
+    gateway = network.gateway(device.link.paths[0].gateway) if device.link.paths else None
     if blind:
         outcome.unobserved = gap
     elif gap:

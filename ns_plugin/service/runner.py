@@ -4,8 +4,9 @@ import asyncio
 import contextlib
 import time
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Coroutine
 from dataclasses import dataclass, field
+from typing import Any
 
 import grpc
 import structlog
@@ -27,7 +28,7 @@ log = structlog.get_logger()
 
 RETRY_S = 1.0
 REQUEST_POLL_S = 1.0
-DRAIN_S = 5.0
+DRAIN_S, CANCEL_S = 5.0, 0.5
 #: The census may fill at most one part in this many of the time.
 CENSUS_REST = 20
 
@@ -44,6 +45,18 @@ class Context:
     #: Makes a source for the devices that its argument accepts.
     open_source: Callable[[Callable[[str], bool]], Source]
     writes: Counter[str] = field(default_factory=Counter)
+
+
+async def _until_one_ends(*jobs: Coroutine[Any, Any, None]) -> None:
+    """Not a TaskGroup, which cancels only once: under Python 3.11 a call to Redis can swallow that."""
+    tasks = [asyncio.create_task(job) for job in jobs]
+    try:
+        ended, _ = await asyncio.wait(tasks, return_when=asyncio.FIRST_COMPLETED)
+        ended.pop().result()
+    finally:
+        while running := [task for task in tasks if task.cancel()]:
+            await asyncio.wait(running, timeout=CANCEL_S)
+        await asyncio.gather(*tasks, return_exceptions=True)
 
 
 class Runner:
@@ -71,15 +84,13 @@ class Runner:
         while not self._stopping:
             try:
                 await self._serve()
-            except* LeaseLost:
+            except LeaseLost:
                 log.warning("lost the lease", shard=self.shard.number)
                 self._stopping = True
-            except* grpc.aio.AioRpcError as errors:
-                error = errors.exceptions[0]
-                assert isinstance(error, grpc.aio.AioRpcError)
+            except grpc.aio.AioRpcError as error:
                 await self._rest(self._context.client.explain(error))
-            except* REDIS_ERRORS as errors:
-                await self._rest(f"Redis failed: {errors.exceptions[0]}")
+            except REDIS_ERRORS as error:
+                await self._rest(f"Redis failed: {error}")
 
     async def _rest(self, fault: str) -> None:
         if fault != self.fault and not self._stopping:
@@ -92,17 +103,12 @@ class Runner:
         worker = Worker(self.shard, self.holder, context.rules, len(context.store.shards))
         await worker.load()
         self.worker = worker
-        async with asyncio.TaskGroup() as group:
-            chores = [
-                group.create_task(outbox.deliver(self.shard, context.client, worker.posted, context.writes)),
-                group.create_task(self._answer_requests(worker)),
-                group.create_task(self._keep_census(worker)),
-            ]
-            await self._follow(worker)
-            while await self.shard.unsent_count():
-                await asyncio.sleep(0.05)
-            for chore in chores:
-                chore.cancel()
+        await _until_one_ends(
+            self._follow(worker),
+            outbox.deliver(self.shard, context.client, worker.posted, context.writes),
+            self._answer_requests(worker),
+            self._keep_census(worker),
+        )
 
     async def _follow(self, worker: Worker) -> None:
         store, profiles = self._context.store, self._context.profiles
@@ -114,7 +120,9 @@ class Runner:
                 await worker.apply(batch, profiles.known)
                 self.fault = ""
                 if self._stopping:
-                    return
+                    break
+        while await self.shard.unsent_count():
+            await asyncio.sleep(0.05)
 
     async def _answer_requests(self, worker: Worker) -> None:
         while True:
