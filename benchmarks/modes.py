@@ -4,6 +4,7 @@ import sys
 from statistics import fmean
 
 from ns_plugin.core.events import Event
+from ns_plugin.core.options import Options
 from ns_plugin.core.outcome import Outcome
 from ns_plugin.sim.fleet import Fleet
 from ns_plugin.sim.policies import POLICIES, sdk
@@ -11,6 +12,7 @@ from ns_plugin.sim.results import Result, mean_figures, pdr
 from ns_plugin.sim.run import Job, simulate
 from ns_plugin.sim.scenario import Scenario, load
 
+OPTIONS = Options(target_pdr=0.95)
 ON_DEVICE = ("bayes-hybrid", "bayes-distributed")
 #: The flip comes halfway. The learners remember a few thousand uplinks, and 20 hours hold 3,600.
 FLIP_RUN_HOURS = 40
@@ -30,7 +32,7 @@ class Standalone(sdk.BayesDistributed):
 
 
 def runs(scenario: Scenario, policy: str, seeds: list[int]) -> list[Result]:
-    return [simulate(Job(scenario, policy, seed)) for seed in seeds]
+    return [simulate(Job(scenario, policy, seed, OPTIONS)) for seed in seeds]
 
 
 def show(scenario: Scenario, policy: str, seeds: list[int]) -> None:
