@@ -54,7 +54,8 @@ async def record_cell(redis: Any, url: str, settle: int, rounds: int) -> Cell:
         async def one_round(senders: int = DEVICES) -> list[Logged]:
             before = worker.cursor.copy()
             await network.round(network.devices[:senders])
-            await drain(redis, worker, profiles)
+            async for _ in drain(redis, worker, profiles):
+                pass
             while await outbox.write_some(worker.shard, client):
                 pass
             return sorted(

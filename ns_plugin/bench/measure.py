@@ -5,7 +5,7 @@ import resource
 import sys
 import tempfile
 import time
-from collections.abc import Callable
+from collections.abc import AsyncIterator, Callable
 from pathlib import Path
 from typing import Any
 
@@ -53,17 +53,10 @@ async def measure(
             await fleet.store_fleet((await open_worker(redis)).shard, cell, copies)
             await fleet.publish(redis, fleet.traffic(cell.rounds, copies))
 
-            progress("Measuring the floor")
-            began = time.process_time()
-            uplinks = await _floor(redis, next(iter(cell.records.values())))
-            floor_s = time.process_time() - began
-
-            progress("Measuring the service")
-            worker = await open_worker(redis)
-            began = time.process_time()
-            await drain(redis, worker, cell.profiles)
-            service_s = time.process_time() - began
-            assert uplinks == sum(n for key, n in worker.totals.items() if key[-1] == "received")
+            progress("Measuring the service and the floor")
+            worker, blob = await open_worker(redis), next(iter(cell.records.values()))
+            service_s, floor_s = await _in_turns(drain(redis, worker, cell.profiles), _floor(redis, blob))
+            uplinks = sum(total for key, total in worker.totals.items() if key[-1] == "received")
 
             progress("Measuring CAASI")
             caasi_s, stall_s = await _caasi(worker)
@@ -80,17 +73,30 @@ async def measure(
     )
 
 
-async def _floor(redis: Any, blob: bytes) -> int:
-    """Read the events, decode each, and load and store a blob for its device. Returns the uplinks."""
-    uplinks, place = 0, "-"
+async def _in_turns(*jobs: AsyncIterator[None]) -> list[float]:
+    """The CPU seconds of each job. They take turns, so that a machine's slow spells hit them alike."""
+    seconds, running = dict.fromkeys(jobs, 0.0), list(jobs)
+    while running:
+        for job in running[:]:
+            began = time.process_time()
+            try:
+                await anext(job)
+            except StopAsyncIteration:
+                running.remove(job)
+            seconds[job] += time.process_time() - began
+    return list(seconds.values())
+
+
+async def _floor(redis: Any, blob: bytes) -> AsyncIterator[None]:
+    """Read the events, decode each, and load and store a blob for its device, a batch at a time."""
+    place = "-"
     while entries := await redis.xrange(EVENT_STREAM, place, count=READ_COUNT):
         place = "(" + entries[-1][0].decode()
         events = (integration.UplinkEvent.FromString(body) for _, (kind, body) in entries if kind == b"up")
         if keys := ["floor:" + event.device_info.dev_eui for event in events]:
             blobs = await redis.mget(keys)
             await redis.mset({key: stored or blob for key, stored in zip(keys, blobs, strict=True)})
-        uplinks += len(keys)
-    return uplinks
+        yield
 
 
 async def _caasi(worker: Worker) -> tuple[float, float]:

@@ -1,7 +1,7 @@
 """The service's path from ChirpStack's streams to stored state, run by hand instead of for ever."""
 
 import contextlib
-from collections.abc import Mapping
+from collections.abc import AsyncIterator, Mapping
 from typing import Any
 
 from ns_plugin.chirpstack.profiles import Profile
@@ -24,11 +24,12 @@ async def open_worker(redis: Any) -> Worker:
     return worker
 
 
-async def drain(redis: Any, worker: Worker, profiles: Mapping[str, Profile]) -> None:
-    """Apply every entry that the streams hold now."""
+async def drain(redis: Any, worker: Worker, profiles: Mapping[str, Profile]) -> AsyncIterator[None]:
+    """Apply every entry that the streams hold now, with a pause after each batch."""
     source = RedisSource(redis, "", lambda _: True, poll_s=0)
     async with contextlib.aclosing(source.batches(worker.cursor)) as batches:
         async for batch in batches:
             await worker.apply(batch, profiles)
+            yield
             if not batch.backlog:
                 return

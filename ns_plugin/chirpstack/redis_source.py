@@ -20,7 +20,7 @@ from ns_plugin.errors import MalformedEvent
 log = structlog.get_logger()
 
 EVENT_STREAM, FRAME_STREAM = "device:stream:event", "device:stream:frame"
-READ_COUNT = 1000
+READ_COUNT = 2000
 
 #: An entry's id, and its fields and values in turn.
 _Raw = tuple[bytes, list[bytes]]

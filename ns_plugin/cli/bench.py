@@ -14,7 +14,7 @@ def bench(
     devices: Annotated[int, typer.Option(min=50, max=1_000_000, help="The size of the fleet.")] = 10_000,
     uplinks: Annotated[
         int, typer.Option(min=1, max=2_000_000, help="About how many to measure; at least one a device.")
-    ] = 100_000,
+    ] = 50_000,
     as_json: Annotated[bool, typer.Option("--json", help="Print one JSON object.")] = False,
 ) -> None:
     """Measure what an uplink costs the service, on a private Redis."""
