@@ -1,3 +1,6 @@
+import os
+import socket
+
 import pytest
 from hypothesis import HealthCheck, settings
 
@@ -8,6 +11,23 @@ settings.register_profile(
     "seeded", derandomize=True, deadline=None, database=None, suppress_health_check=list(HealthCheck)
 )
 settings.load_profile("seeded")
+
+
+@pytest.fixture
+def nowhere():
+    """An address on loopback that is ours, and refuses every connection."""
+    with socket.socket() as held:
+        held.bind(("127.0.0.1", 0))
+        yield f"127.0.0.1:{held.getsockname()[1]}"
+
+
+@pytest.fixture(autouse=True)
+def _apart(monkeypatch, tmp_path, nowhere):
+    """No default may reach a real cdlora, ChirpStack or state of whoever runs the tests."""
+    for name in [name for name in os.environ if name.upper().startswith("CDLORA_")]:
+        monkeypatch.delenv(name)
+    monkeypatch.setenv("XDG_STATE_HOME", str(tmp_path / "state"))
+    monkeypatch.setenv("CDLORA_CONTROL", nowhere)
 
 
 @pytest.fixture
