@@ -18,7 +18,7 @@ class Ran(NamedTuple):
 
 
 def cdlora(*arguments):
-    out, err = io.StringIO(), io.StringIO()
+    out, err = (io.TextIOWrapper(io.BytesIO(), "utf-8", write_through=True) for _ in range(2))
     with (
         mock.patch("sys.argv", ["cdlora", *map(str, arguments)]),
         contextlib.redirect_stdout(out),
@@ -27,7 +27,7 @@ def cdlora(*arguments):
     ):
         main()
     structlog.reset_defaults()
-    return Ran(ended.value.code or 0, out.getvalue(), err.getvalue())
+    return Ran(ended.value.code or 0, out.buffer.getvalue().decode(), err.buffer.getvalue().decode())
 
 
 def refusal(*arguments):
