@@ -37,7 +37,7 @@ async def obeyed(network, service):
 @in_loop
 async def test_steer_count_resume_and_let_go(chirpstack, redis_server, tmp_path, region, source):
     log = tmp_path / "cdlora.log"
-    async with open_fleet(chirpstack, DEVICES, GROUND, PLANS[region], period_s=3600) as network:
+    async with open_fleet(chirpstack, DEVICES, GROUND, PLANS[region], period_s=3600, window_s=1) as network:
         console, euis = network.console, network.euis
         await console.edit_device(euis[0], variables={"token": "ü s"}, tags={"floor": "2"})
         untouched = await console.device(euis[0])

@@ -38,14 +38,19 @@ class Fleet(Network):
 
 
 @contextlib.asynccontextmanager
-async def open_fleet(chirpstack=None, devices=8, physics=CLEAR, plan=EU868, *, tags=None, **options):
+async def open_fleet(
+    chirpstack=None, devices=8, physics=CLEAR, plan=EU868, *, tags=None, window_s=0.4, **options
+):
     """Without a real `chirpstack`, on a stand-in with a Redis of its own. The devices have not joined."""
     async with contextlib.AsyncExitStack() as stack:
         if chirpstack is None:
             url = stack.enter_context(RedisServer()).url
             server = backhaul = await stack.enter_async_context(StandIn(redis_url=url))
         else:
-            server, backhaul = chirpstack, await stack.enter_async_context(chirpstack.backhaul(plan))
+            server, backhaul = (
+                chirpstack,
+                await stack.enter_async_context(chirpstack.backhaul(plan, window_s=window_s)),
+            )
         fleet = Fleet(plan, backhaul, devices, physics, **options)
         fleet.server = server
         fleet.console = await stack.enter_async_context(Console(server.server, server.api_key))
