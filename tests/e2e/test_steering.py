@@ -15,8 +15,9 @@ from tests.support.service import Process, caught_up, play, send
 
 DEVICES = 50
 LEASE_FRAMES = 16
-#: Rounds before the restart. Raise it to measure, and run with -s to see the figures.
-ROUNDS = int(os.environ.get("E2E_ROUNDS", "9"))
+#: Rounds before the restart; -s shows the figures. In much fewer, what no server can yet have seen
+#: (a lost frame 0, the last frame's repeats) is itself 2% of the energy.
+ROUNDS = int(os.environ.get("E2E_ROUNDS", "25"))
 GROUND = Physics(radius_m=2500, shadowing_db=3, fading_db=3)
 
 
