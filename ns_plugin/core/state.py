@@ -44,6 +44,10 @@ class Status(StrEnum):
     UNSUPPORTED = "unsupported"
 
 
+#: The device should be steered, and cannot be.
+TROUBLE = frozenset({Status.LOCKED_OUT, Status.NOT_ANSWERING, Status.NOT_SENT, Status.NO_FRAME_LOG})
+
+
 class Command(Struct, array_like=True):
     setting: Setting
     time: float

@@ -12,7 +12,7 @@ from ns_plugin.core.arms import Arms
 from ns_plugin.core.caasi import weak_channels
 from ns_plugin.core.regions import REGIONS
 from ns_plugin.core.sdk.standing import standing
-from ns_plugin.core.state import Device, Status
+from ns_plugin.core.state import TROUBLE, Device
 from ns_plugin.service.rules import Ruling
 from ns_plugin.service.worker import Worker
 from ns_plugin.store.codec import Record
@@ -22,7 +22,6 @@ from ns_plugin.store.store import readable_records
 SILENT_FRAMES, SILENT_S = 5, 900.0
 #: After this much more it is taken to have been retired, and is no longer reported.
 RETIRED_S = 7 * 86_400
-TROUBLE = frozenset({Status.LOCKED_OUT, Status.NOT_ANSWERING, Status.NOT_SENT, Status.NO_FRAME_LOG})
 #: A device loses its series only to one that is worse by this much, as each swap leaves dead series.
 INCUMBENT_MARGIN = 0.05
 #: A gateway's channels are judged once they have had this many receptions each, on average.

@@ -14,7 +14,7 @@ from ns_plugin.core.events import Event
 from ns_plugin.core.machine import step
 from ns_plugin.core.network import Network
 from ns_plugin.core.regions import REGIONS
-from ns_plugin.core.state import Device, Status
+from ns_plugin.core.state import TROUBLE, Device
 from ns_plugin.core.trial import keep_score
 from ns_plugin.service import outbox
 from ns_plugin.service.counts import Key, count
@@ -25,9 +25,6 @@ from ns_plugin.store.codec import GATEWAYS, CorruptRecord, Record
 from ns_plugin.store.shard import RECORD_TTL_S, Shard
 
 log = structlog.get_logger()
-
-_TROUBLE = (Status.LOCKED_OUT, Status.NOT_ANSWERING, Status.NOT_SENT, Status.NO_FRAME_LOG)
-
 
 _Profiles = Mapping[str, Profile | None]
 
@@ -165,5 +162,5 @@ class Worker:
         outbox.post(work.changes.outbox, dev_eui, outcome)
         if outcome.fates:
             log.debug("command", dev_eui=dev_eui, fates=outcome.fates, setting=device.commands[-1].setting)
-        if device.status is not status and device.status in _TROUBLE:
+        if device.status is not status and device.status in TROUBLE:
             log.warning("cannot steer this device", dev_eui=dev_eui, status=device.status)

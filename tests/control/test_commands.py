@@ -6,8 +6,8 @@ import pytest
 from chirpstack_api import api
 
 from ns_plugin.control.names import parse_eui
+from ns_plugin.core.state import TROUBLE
 from ns_plugin.errors import InputError
-from ns_plugin.service.census import TROUBLE
 from ns_plugin.world.air import Physics
 from tests.control.rig import APPLICATION, PROFILE, operated
 from tests.support.aio import in_loop, until
