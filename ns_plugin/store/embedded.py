@@ -3,9 +3,9 @@
 import contextlib
 import hashlib
 import os
+import shutil
 import subprocess
 import sys
-import tempfile
 import time
 from collections.abc import Iterator
 from pathlib import Path
@@ -15,7 +15,10 @@ import redis
 
 from ns_plugin.errors import InputError
 
+#: A socket's path cannot be much longer. For a deeper data folder it goes under /tmp, and not under
+#: TMPDIR, which may be as deep and may differ between two commands that need the same server.
 _MAX_SOCKET_PATH = 100
+_SHALLOW = Path("/tmp")
 _START_S = 120.0
 
 
@@ -29,22 +32,24 @@ def embedded_server(data_dir: Path, *, exclusive: bool, durable: bool = True) ->
         raise InputError("there is no embedded Redis for Windows: give one with --redis-url")
     import fcntl
 
-    try:
-        data_dir = data_dir.expanduser().resolve()
-        data_dir.mkdir(mode=0o700, parents=True, exist_ok=True)
-        lock = (data_dir / "lock").open("w")
-        socket = _socket_path(data_dir)
-    except OSError as error:
-        raise InputError(
-            f"cannot keep state in {data_dir} ({error.strerror}): choose another --data-dir"
-        ) from None
-    with lock, contextlib.ExitStack() as stack:
+    with contextlib.ExitStack() as stack:
+        try:
+            data_dir = data_dir.expanduser().resolve()
+            data_dir.mkdir(mode=0o700, parents=True, exist_ok=True)
+            lock = stack.enter_context((data_dir / "lock").open("w"))
+            socket = _socket_path(data_dir)
+        except OSError as error:
+            raise InputError(
+                f"cannot keep state in {data_dir} ({error.strerror}): choose another --data-dir"
+            ) from None
         try:
             fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
         except BlockingIOError:
             if exclusive:
                 raise InputError(f"another cdlora is running on {data_dir}: stop it first") from None
         else:
+            if socket.parent != data_dir:
+                stack.callback(shutil.rmtree, socket.parent, ignore_errors=True)
             stack.enter_context(_running(data_dir, socket, durable))
         yield _url(socket)
 
@@ -57,7 +62,7 @@ def _socket_path(data_dir: Path) -> Path:
     socket = data_dir / "valkey.sock"
     if len(os.fsencode(socket)) <= _MAX_SOCKET_PATH:
         return socket
-    folder = Path(tempfile.gettempdir(), "cdlora-" + hashlib.sha256(os.fsencode(data_dir)).hexdigest()[:16])
+    folder = _SHALLOW / f"cdlora-{hashlib.sha256(os.fsencode(data_dir)).hexdigest()[:16]}"
     folder.mkdir(mode=0o700, exist_ok=True)
     if folder.lstat().st_uid != os.getuid():
         raise PermissionError(0, f"{folder} belongs to another user")

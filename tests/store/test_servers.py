@@ -2,8 +2,12 @@
 
 import contextlib
 import shutil
+import tempfile
+from pathlib import Path
+from urllib.parse import unquote
 
 import pytest
+import redis
 
 from ns_plugin.errors import InputError
 from ns_plugin.store.connect import connect
@@ -49,6 +53,22 @@ async def steer_and_resume(url, **settings):
 @in_loop
 async def test_with_no_url_state_is_kept_on_disk(tmp_path):
     await steer_and_resume(None, data_dir=tmp_path / "état du service")
+
+
+@pytest.mark.parametrize("depth", [1, 150])
+def test_a_data_folder_of_any_depth_is_shared_and_nothing_is_left_outside_it(tmp_path, monkeypatch, depth):
+    data_dir, temporary = tmp_path / ("d" * depth), tmp_path / ("t" * depth)
+    temporary.mkdir()
+    monkeypatch.setattr(tempfile, "tempdir", str(temporary))
+    with embedded_server(data_dir, exclusive=True) as url:
+        monkeypatch.undo()
+        with embedded_server(data_dir, exclusive=False) as guest:
+            assert guest == url
+        with redis.Redis.from_url(url) as client:
+            assert client.ping()
+    folder = Path(unquote(url.removeprefix("unix://"))).parent
+    assert folder == data_dir or not folder.exists()
+    assert not list(temporary.iterdir())
 
 
 def test_two_services_cannot_share_one_folder(tmp_path):
