@@ -137,10 +137,8 @@ class Node:
         else:
             if isinstance(frame, frames.Command):
                 self._obey(frame)
-            elif self._history.teach(frame, self._steering.learner):
-                self._served()
-                if isinstance(self._steering.learner, Bayes):
-                    self._steering.learner.replan()
+            else:
+                self._take_feedback(frame)
         return True
 
     def control_frame(self) -> "bytes | None":
@@ -275,6 +273,14 @@ class Node:
             self._outbox.greet()
         self._unheard = 0
         self._watchdog.alive()
+
+    def _take_feedback(self, feedback: frames.Feedback) -> None:
+        learner = self._steering.learner
+        self._unserved = 0  # The service lives, even if acknowledgements have told us all this.
+        if self._history.teach(feedback, learner):
+            self._served()
+            if isinstance(learner, Bayes):
+                learner.replan()
 
     def _obey(self, command: frames.Command) -> None:
         steering = self._steering

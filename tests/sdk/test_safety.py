@@ -102,6 +102,17 @@ def test_limits_lapse_when_the_service_falls_silent(make_node, mode, uplinks):
     assert link.command(2, mode, channel_mask=0x0C).status == frames.Status(2, mode)
 
 
+def test_limits_stay_while_feedback_only_repeats_what_acknowledgements_said(make_node):
+    link = Link(make_node)
+    link.command(1, HYBRID, channel_mask=0x03)
+    for fcnt in range(1, 300):
+        assert link.node.next_uplink(20).channel < 2
+        link.node.report(fcnt, uplink.DELIVERED)
+        if fcnt % frames.WINDOW == 0:
+            link.hand(frames.Feedback.of(fcnt, [10] * frames.WINDOW))
+    assert link.node.status == frames.Status(1, HYBRID)
+
+
 @learners
 def test_what_was_learnt_and_assigned_survives_a_reboot(make_node, learner):
     link = Link(make_node, 12, feedback=True, mode=CENTRALIZED)

@@ -42,6 +42,7 @@ bool cdlora_history_teach(cdlora_t *node, const uint8_t *feedback) {
     int lag = (int)((node->fcnt - span) & 0x7FF), oldest = (int)(span >> 11);
     bool news = false;
     if (arrived >> oldest > 1) return false;
+    node->unserved = 0;
     for (unsigned slot = 0; slot < SLOTS; slot++, margins >>= 4) {
         uint32_t in_slot = UINT32_C(0x01010101) << (span - slot) % SLOTS;
         teach_margin(node, lag, arrived & in_slot, 2 * (int32_t)(margins & 15));
