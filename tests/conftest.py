@@ -1,4 +1,5 @@
 import os
+import re
 import socket
 
 import pytest
@@ -12,6 +13,11 @@ settings.register_profile(
 )
 settings.load_profile("seeded")
 
+#: Our own settings, proxies, and all that Rich and Typer take for a terminal's size and colours.
+_OF_THE_SHELL = re.compile(
+    r"CDLORA_.*|.*_PROXY|COLUMNS|LINES|TERMINAL_WIDTH|TTY_.*|(NO|FORCE)_COLOR|PY_COLORS|GITHUB_ACTIONS", re.I
+)
+
 
 @pytest.fixture
 def nowhere():
@@ -23,8 +29,11 @@ def nowhere():
 
 @pytest.fixture(autouse=True)
 def _apart(monkeypatch, tmp_path, nowhere):
-    """No default may reach a real cdlora, ChirpStack or state of whoever runs the tests."""
-    for name in [name for name in os.environ if name.upper().startswith("CDLORA_")]:
+    """No default may reach a real cdlora, ChirpStack or state of whoever runs the tests.
+
+    Nor may their shell change what a command prints, or the way that a connection takes.
+    """
+    for name in list(filter(_OF_THE_SHELL.fullmatch, os.environ)):
         monkeypatch.delenv(name)
     monkeypatch.setenv("XDG_STATE_HOME", str(tmp_path / "state"))
     monkeypatch.setenv("CDLORA_CONTROL", nowhere)

@@ -6,11 +6,11 @@ from tests.support.chirpstack import ChirpStack
 
 
 @pytest.fixture
-def cdlora(capsys, monkeypatch):
+def cdlora(monkeypatch):
     """The command, in this process. The log of a service that runs beside it is dropped."""
     config = structlog.get_config()
     structlog.configure(logger_factory=structlog.ReturnLoggerFactory())
-    yield Shell(capsys, monkeypatch)
+    yield Shell(monkeypatch)
     structlog.configure(**config)
 
 

@@ -3,17 +3,15 @@
 import asyncio
 import contextlib
 import json
-import sys
 
 from chirpstack_api import api
 
-from ns_plugin.cli.main import main
 from ns_plugin.virtual.console import Console
 from ns_plugin.virtual.network import Network
 from ns_plugin.virtual.plans import EU868
 from ns_plugin.virtual.standin import StandIn
+from tests.support import cli
 from tests.support.bench import NEARBY
-from tests.support.cli import Ran
 from tests.support.service import play, running
 
 APPLICATION, PROFILE = "Virtual fleet", "EU868 default"
@@ -22,22 +20,14 @@ APPLICATION, PROFILE = "Virtual fleet", "EU868 default"
 class Shell:
     """The command in a thread, so that the service in this event loop can answer it."""
 
-    def __init__(self, capsys, monkeypatch):
-        self._capsys, self._monkeypatch = capsys, monkeypatch
+    def __init__(self, monkeypatch):
+        self._monkeypatch = monkeypatch
 
     def aim_at(self, service):
         self._monkeypatch.setenv("CDLORA_CONTROL", f"127.0.0.1:{service.control_port}")
 
-    def run(self, *arguments):
-        self._capsys.readouterr()
-        self._monkeypatch.setattr(sys, "argv", ["cdlora", *map(str, arguments)])
-        try:
-            main()
-        except SystemExit as stop:
-            return Ran(stop.code or 0, *self._capsys.readouterr())
-
     async def __call__(self, *arguments):
-        return await asyncio.to_thread(self.run, *arguments)
+        return await asyncio.to_thread(cli.cdlora, *arguments)
 
     async def text(self, *arguments):
         result = await self(*arguments)
@@ -48,10 +38,7 @@ class Shell:
         return json.loads(await self.text(*arguments, "--json"))
 
     async def refusal(self, *arguments):
-        """The one line that bad input gets."""
-        result = await self(*arguments)
-        assert (result.code, result.out, result.err.count("\n")) == (2, "", 1), result
-        return result.err
+        return await asyncio.to_thread(cli.refusal, *arguments)
 
 
 class Site:

@@ -6,18 +6,14 @@ installed, nothing needs sudo, and the test stands in for systemctl.
 
 import asyncio
 import contextlib
-import json
 import os
 import re
-import shutil
+import shlex
 import subprocess
 import sysconfig
 import tomllib
-import urllib.parse
-import urllib.request
 from pathlib import Path
 
-import pytest
 import tomlkit
 
 from ns_plugin.control.remote import Remote
@@ -29,6 +25,7 @@ from ns_plugin.virtual.network import Network
 from ns_plugin.virtual.plans import EU868
 from ns_plugin.world.air import Physics
 from tests.control.rig import Site
+from tests.grafana.prometheus import Prometheus, needs
 from tests.support.aio import in_loop, until
 from tests.support.chirpstack import ChirpStack
 from tests.support.servers import free_port
@@ -62,15 +59,16 @@ class OperatorsChirpStack(ChirpStack):
 class Operator(contextlib.ExitStack):
     def __init__(self, chirpstack, home):
         super().__init__()
-        metrics, control, self.prometheus = (f"127.0.0.1:{free_port()}" for _ in range(3))
+        metrics, control = (f"127.0.0.1:{free_port()}" for _ in range(2))
+        self.prometheus = Prometheus()
         self.home, self.service = home, Remote(Settings(control=control))
         self._own = {
             "sudo ": "",
-            "/etc/chirpstack": str(chirpstack.folder / "config"),
+            "/etc/chirpstack": shlex.quote(str(chirpstack.folder / "config")),
             "127.0.0.1:8080": chirpstack.server,
             "YOUR-TOKEN": chirpstack.api_key,
             "127.0.0.1:9877": metrics,
-            "127.0.0.1:9090": self.prometheus,
+            "127.0.0.1:9090": self.prometheus.address,
             "30s": "1s",
         }
         path = sysconfig.get_path("scripts") + os.pathsep + os.environ["PATH"]
@@ -99,14 +97,9 @@ class Operator(contextlib.ExitStack):
             return self.service.call(method, request)
 
     def query(self, promql):
-        """Mode -> value."""
-        url = f"http://{self.prometheus}/api/v1/query?" + urllib.parse.urlencode({"query": promql})
-        opener = urllib.request.build_opener(urllib.request.ProxyHandler({}))
-        with contextlib.suppress(OSError), opener.open(url, timeout=30) as reply:
-            return {
-                row["metric"].get("mode"): float(row["value"][1])
-                for row in json.load(reply)["data"]["result"]
-            }
+        """Mode -> value. Nothing while Prometheus is starting."""
+        with contextlib.suppress(OSError, AssertionError):
+            return {labels.get("mode"): value for labels, value in self.prometheus.query(promql)}
         return {}
 
 
@@ -123,7 +116,7 @@ async def traffic(operator, network, rounds):
         await until(caught_up, every=0.1)
 
 
-@pytest.mark.skipif(not shutil.which("prometheus"), reason="no prometheus on PATH")
+@needs("prometheus")
 @in_loop
 async def test_in_with_five_commands_and_one_restart_and_out_with_one(tmp_path):
     way_in, (uninstall,) = commands("The way in"), commands("The way out")

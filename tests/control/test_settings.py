@@ -4,6 +4,7 @@ import pytest
 
 from ns_plugin.errors import InputError
 from ns_plugin.service.settings import Settings, load_settings
+from tests.support.cli import refusal
 
 TEXT = """\
 # Zürich
@@ -69,9 +70,9 @@ def test_a_mistake_is_named(config, text, cause):
     assert "secret" not in str(refusal.value)
 
 
-def test_a_command_does_not_read_secrets_that_it_has_no_use_for(cdlora, config):
+def test_a_command_does_not_read_secrets_that_it_has_no_use_for(config):
     (config.parent / "key").unlink()
-    assert "no service at" in cdlora.run("devices", "--config", config).err
+    assert "no service at" in refusal("devices", "--config", config)
 
 
 def test_the_sdk_port_reaches_the_core():

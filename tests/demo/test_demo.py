@@ -13,18 +13,15 @@ import urllib.request
 from pathlib import Path
 
 import pytest
-from typer.testing import CliRunner
 
-from ns_plugin.cli.main import app
-from ns_plugin.errors import InputError
-from tests.support.servers import free_port, wait_for
+from tests.support.cli import refusal
+from tests.support.servers import wait_for
 
 COMMAND = [sys.executable, "-m", "ns_plugin", "demo"]
 
 
 def environment(tmp_path, **more):
-    kept = {name: value for name, value in os.environ.items() if name not in ("FORCE_COLOR", "COLUMNS")}
-    return kept | {"TMPDIR": str(tmp_path)} | more
+    return os.environ | {"TMPDIR": str(tmp_path)} | more
 
 
 def processes_in(folder):
@@ -36,8 +33,7 @@ def processes_in(folder):
     return found
 
 
-def test_json_has_the_promised_keys_and_the_shells_settings_are_not_read(tmp_path):
-    nowhere = f"127.0.0.1:{free_port()}"
+def test_json_has_the_promised_keys_and_the_shells_settings_are_not_read(tmp_path, nowhere):
     settings = {"CDLORA_REDIS_URL": f"redis://{nowhere}", "CDLORA_MODE": "nonsense"}
     proxies = {"grpc_proxy": f"http://{nowhere}", "no_proxy": "", "no_grpc_proxy": ""}
     done = subprocess.run(
@@ -120,6 +116,4 @@ def test_a_port_that_is_taken_gets_one_line(tmp_path):
     ],
 )
 def test_a_wrong_flag_is_named(flag):
-    error = CliRunner().invoke(app, ["demo", flag]).exception
-    assert isinstance(error, InputError)
-    assert str(error).startswith(flag.partition("=")[0])
+    assert refusal("demo", flag).startswith("cdlora: " + flag.partition("=")[0])

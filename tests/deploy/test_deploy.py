@@ -32,9 +32,8 @@ CONFIG_LINES = re.findall(r"^#(\w+) = (.*?)(  # example)?$", text_of("cdlora.tom
 
 
 @pytest.fixture(autouse=True)
-def no_settings_from_the_shell(monkeypatch):
-    for name in [name for name in os.environ if name.upper().startswith("CDLORA_")]:
-        monkeypatch.delenv(name)
+def _only_the_files_settings(monkeypatch):
+    monkeypatch.delenv("CDLORA_CONTROL")
 
 
 def load(folder, lines):

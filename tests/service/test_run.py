@@ -12,7 +12,6 @@ from ns_plugin.core.directive import VARIABLE
 from tests.support.aio import in_loop, until
 from tests.support.cli import refusal
 from tests.support.fleet import frames, open_fleet
-from tests.support.servers import free_port
 from tests.support.service import Process, play, running
 
 
@@ -33,10 +32,8 @@ def test_a_wrong_setting_gets_one_line(arguments, line):
     assert line in refusal("run", *arguments)
 
 
-def test_a_wrong_address_gets_one_line():
-    assert "cannot reach ChirpStack" in refusal(
-        "run", "--api-key", "k", "--server", f"127.0.0.1:{free_port()}"
-    )
+def test_a_wrong_address_gets_one_line(nowhere):
+    assert "cannot reach ChirpStack" in refusal("run", "--api-key", "k", "--server", nowhere)
 
 
 @in_loop

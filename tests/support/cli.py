@@ -19,6 +19,7 @@ class Ran(NamedTuple):
 
 def cdlora(*arguments):
     out, err = (io.TextIOWrapper(io.BytesIO(), "utf-8", write_through=True) for _ in range(2))
+    logging = structlog.get_config()
     with (
         mock.patch("sys.argv", ["cdlora", *map(str, arguments)]),
         contextlib.redirect_stdout(out),
@@ -26,12 +27,12 @@ def cdlora(*arguments):
         pytest.raises(SystemExit) as ended,
     ):
         main()
-    structlog.reset_defaults()
+    structlog.configure(**logging)
     return Ran(ended.value.code or 0, out.buffer.getvalue().decode(), err.buffer.getvalue().decode())
 
 
 def refusal(*arguments):
     """The one line with which the command turns down bad input."""
-    code, _, err = cdlora(*arguments)
-    assert (code, err.count("\n")) == (2, 1), err
+    code, out, err = cdlora(*arguments)
+    assert (code, out, err.count("\n")) == (2, "", 1), (out, err)
     return err
