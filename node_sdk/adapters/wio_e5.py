@@ -6,7 +6,7 @@ from node_sdk import frames
 from node_sdk.adapters.at import Clock, Dialogue, ModemError, numbers
 from node_sdk.fixed import indices, mask_of
 from node_sdk.node import Node
-from node_sdk.regions import Region
+from node_sdk.regions import SFS, Region
 from node_sdk.uplink import DELIVERED, HEARD, UNANSWERED, UNKNOWN, Settings
 
 TYPE_CHECKING = False  # MicroPython has no `typing`.
@@ -75,11 +75,16 @@ class WioE5:
         self._counter_lead: int | None = None  # How far AT+LW=ULDL runs ahead of the next uplink's counter.
         self._allowed = 0  # The channels that the network allows; 0 until read from the module.
         self._enabled = 0
+        self._own_retries: int | None = None  # The application's AT+RETRY, while ours is in its place.
         self.at.ask("AT", start="OK")
 
     def join(self) -> bool:
         """Make one attempt to join, and return whether there is a session. One that exists is kept."""
         self._open_channels()
+        if self.at.ask("ADR") != "ON":  # What was learnt may not reach, and a join has no back-off.
+            region = self.node.config.region
+            self._set("DR", region.dr0_sf - SFS[indices(region.sfs_for(0))[-1]], "DR")
+            self._set_full_power()
         joined = False
         for source, text in self.at.answers("JOIN", "", self._frame_ms):
             if source != "JOIN":
@@ -127,9 +132,12 @@ class WioE5:
         return result
 
     def release(self) -> None:
-        """Give the module its channels and its ADR back, as when the program ends."""
+        """Give the module its channels, its retries and its ADR back, as when the program ends."""
         if self._allowed:
             self._enable(self._allowed)
+        self._give_back_retries()
+        if self.at.ask("ADR") != "ON":  # The network does not know the power that we chose.
+            self._set_full_power()
         self._set_adr(True)
 
     def _apply(self, settings: Settings, confirmed: bool) -> None:
@@ -145,7 +153,11 @@ class WioE5:
         if settings.nb_trans is not None and can & frames.NB_TRANS:
             self._set("REPT", settings.nb_trans)
             if confirmed:  # Its retries slow down unseen, so an answer would flatter the rate that we chose.
+                if self._own_retries is None:
+                    self._own_retries = numbers(self.at.ask("RETRY"))[0]
                 self._set("RETRY", settings.nb_trans - 1)
+        if settings.adr:
+            self._give_back_retries()
         self._set_adr(settings.adr)
         if settings.link_check:
             self.at.ask("LW", "LCR", "LCR")
@@ -154,6 +166,15 @@ class WioE5:
         """Write only what differs: the network or a reset may have changed it, and a write may wear flash."""
         if numbers(self.at.ask(name, start=start))[0] != value:
             self.at.ask(name, str(value), start)
+
+    def _set_full_power(self) -> None:
+        if self.node.config.controls & frames.POWER:
+            self._set("POWER", self.node.config.dbm[0])
+
+    def _give_back_retries(self) -> None:
+        if self._own_retries is not None:
+            self._set("RETRY", self._own_retries)
+            self._own_retries = None
 
     def _set_adr(self, on: bool) -> None:
         wanted = "ON" if on else "OFF"

@@ -146,6 +146,26 @@ def test_a_restart_finds_every_channel_and_release_hands_them_back(start, module
     assert (module.enabled, module.adr) == (set(range(8)), "ON")
 
 
+@pytest.mark.parametrize("released", [True, False], ids=["release", "centralized"])
+def test_the_networks_adr_gets_full_power_and_the_application_its_retries(start, module, released):
+    bench = start()
+    bench.order(Command(1, HYBRID, power_index=7))
+    bench.uplinks(confirmed=True)
+    assert (module.power, module.retry) == (2, 0)
+    if released:
+        bench.modem.release()
+    else:
+        bench.order(Command(2, CENTRALIZED))
+    assert (module.adr, module.power, module.retry) == ("ON", 16, 3)
+
+
+def test_a_join_is_not_made_with_what_was_learnt_for_the_last_session(start, module):
+    start().order(Command(1, HYBRID, dr=5, power_index=7))
+    module.joined = False
+    module.margin = lambda sent: 0 if (module.dr, module.power) == (0, 16) else -1
+    assert start(join=False).modem.join()
+
+
 def test_the_application_gets_its_own_downlinks(start, module):
     bench = start()
     module.downlinks.append(Downlink(7, b'\x11"\r\n'))
