@@ -11,7 +11,9 @@ from ns_plugin.errors import InputError
 MAX_BYTES = 1 << 20
 #: Controls, line separators, changes of writing direction, and surrogates, which no encoding takes.
 _UNPRINTABLE = re.compile(r"[\x00-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069\ud800-\udfff]")
-_STRING_OR_NO_BREAK = re.compile(r"""("(?:[^"\\\n]|\\.)*+"|'[^'\n]*+')|\xa0""")
+_STRING = r"""("(?:[^"\\\n]|\\.)*+"|'[^'\n]*+')"""
+_STRING_OR_NO_BREAK = re.compile(_STRING + r"|\xa0")
+_STRING_OR_COMMENT = re.compile(_STRING + r"|(?<!\S)#.*")
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -50,7 +52,7 @@ def read_text(path: Path) -> str:
     text = raw.decode(encoding, errors="replace").replace("\r\n", "\n").replace("\r", "\n")
     for number, line in enumerate(text.split("\n"), 1):
         # A comment in a legacy code page is harmless; a value would be a guess.
-        if "\ufffd" in line.partition("#")[0]:
+        if "\ufffd" in line and "\ufffd" in _STRING_OR_COMMENT.sub(r"\1", line):
             raise InputError(
                 f"{path}, line {number}, is not {encoding.removesuffix('-sig')}: save it as UTF-8"
             )

@@ -14,7 +14,7 @@ from msgspec import Meta, Struct
 from ns_plugin.core.radio import RADIOS
 from ns_plugin.core.regions import REGIONS, Region, region_named
 from ns_plugin.errors import InputError
-from ns_plugin.textfile import read_toml
+from ns_plugin.textfile import printable, read_toml
 from ns_plugin.world.air import Physics, gateway_channels
 
 #: Uplinks times gateways: about twenty minutes of one core without a policy.
@@ -154,6 +154,8 @@ def _parse(keys: dict[str, Any], source: str) -> Scenario:
     for key in ("model", "radio", "duty_cycle"):
         if isinstance(keys.get(key), str):
             keys[key] = keys[key].strip().lower()
+    if isinstance(keys.get("name"), str):
+        keys["name"] = printable(keys["name"])
     try:
         return msgspec.convert(keys, Scenario, strict=False)
     except msgspec.ValidationError as error:
@@ -173,7 +175,9 @@ def _explain(message: str, keys: dict[str, Any]) -> str:
         ("str", "text"),
     ):
         problem = re.sub(rf"expected {word}\b( \| null)?", f"expected {plain}", problem)
-    if where == "model":
+    if where == "changes" and isinstance(keys[where], dict):
+        problem = "begin each with [[changes]]"
+    elif where == "model":
         problem = 'use "field" or "paper"'
     elif where == "duty_cycle":
         problem = 'use "hourly" or "off-time"'
@@ -194,6 +198,9 @@ def _conflict(scenario: Scenario) -> str | None:
         return f"channel_loss_db has {len(scenario.channel_loss_db)} values: give {channels}, one a channel"
     if scenario.flip_at_hours is not None and not scenario.channel_loss_db:
         return "flip_at_hours reverses channel_loss_db, which is missing"
+    last = max([scenario.flip_at_hours or 0, *(change.at_hours for change in scenario.changes)])
+    if last >= scenario.hours:
+        return f"a change at {last:g} hours falls outside a run of {scenario.hours:g}: raise hours"
     for change in scenario.changes:
         if isinstance(change, Jam) and change.channel >= channels:
             return f"there is no channel {change.channel} to jam: use 0 to {channels - 1}"

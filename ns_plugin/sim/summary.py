@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 
 from msgspec import structs
 
-from ns_plugin.report.page import Table
+from ns_plugin.report.page import Table, counted
 from ns_plugin.sim.results import Result, mean_figures
 from ns_plugin.sim.scenario import Scenario
 
@@ -26,8 +26,8 @@ def describe(scenario: Scenario, seeds: Sequence[int]) -> str:
         else f"{scenario.plan.name}, battery energy"
     )
     which = f"seed {seeds[0]}" if len(seeds) == 1 else f"mean of seeds {seeds[0]} to {seeds[-1]}"
-    gateways = "1 gateway" if scenario.gateways == 1 else f"{scenario.gateways} gateways"
-    return f"{scenario.devices:,} devices, {gateways}, {scenario.hours:g} h; {place}; {which}"
+    size = f"{counted(scenario.devices, 'device')}, {counted(scenario.gateways, 'gateway')}"
+    return f"{size}, {scenario.hours:g} h; {place}; {which}"
 
 
 def table(runs: Runs) -> Table:
