@@ -130,7 +130,7 @@ def _silence(device: History, study: Study) -> list[str]:
 
 
 def _notes(device: History, advice: Prediction | None) -> list[str]:
-    notes = [f"Ignored: {problem}." for problem in device.tag_problems]
+    notes = [f"All its tags are ignored, as {problem}." for problem in device.tag_problems]
     if device.lost_in_outages:
         notes.append(
             f"{device.lost_in_outages:,} of its lost frames fell while its gateway or the log was silent."

@@ -80,7 +80,7 @@ def test_a_channel_that_is_not_used_is_not_weak(read):
         ({"txInfo": {"frequency": 868_800_000, "modulation": {"fsk": {}}}}, "FSK", False),
         ({"rxInfo": []}, "no gateway readings", False),
         ({"hz": 2_403_000_000, "regionConfigId": "ism2400"}, "give --region", False),
-        ({"tags": {"cdlora.min_dr": "slow"}}, "cdlora.min_dr", True),
+        ({"tags": {"cdlora.min_dr": "slow"}}, "All its tags are ignored, as tag 'cdlora.min_dr'", True),
     ],
 )
 def test_an_odd_device_is_counted_and_explained(read, change, note, advised):
