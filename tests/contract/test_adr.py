@@ -5,6 +5,7 @@ import asyncio
 import pytest
 
 from ns_plugin.core.events import Answer, Setting
+from ns_plugin.virtual.device import Firmware, Message
 from ns_plugin.virtual.plans import EU868, US915
 from ns_plugin.world.air import Physics
 from ns_plugin.world.device import Quirks
@@ -92,6 +93,25 @@ async def test_in_us915_an_adr_ack_request_draws_a_link_adr_req_that_nobody_aske
         await bench.direct(None)
         bench.fall_silent()
         assert await bench.send(3) == [Setting(0, 0, 1)]
+
+
+@both_plans
+@in_loop
+async def test_a_link_check_gets_the_whole_decibels_above_the_floor_of_its_rate(server, plan):
+    asking = Firmware(Message(confirmed=True, link_check=True))
+    async with open_bench(server, plan, firmware=lambda _: asking) as bench:
+        await bench.direct(None)
+        exchange, sf7 = bench.exchange, plan.region.max_dr
+
+        def at_snr(uplink):
+            uplink.rx_info.snr = snr
+            return exchange(uplink)
+
+        bench.exchange = at_snr
+        for dr, snr, margin_db in ((sf7, 5.25, 12), (sf7 - 3, -4.25, 10), (sf7, -9, 0)):
+            bench.device.mac.setting = Setting(dr, 0, 1)
+            await bench.send()
+            assert bench.device.link_margin_db == margin_db, snr
 
 
 async def requests_in_rough_weather(server, plan, algorithm):

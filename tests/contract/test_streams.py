@@ -8,6 +8,7 @@ from chirpstack_api import api, integration, stream
 from google.protobuf.json_format import MessageToDict
 
 from ns_plugin.core.events import Setting
+from ns_plugin.virtual.device import Message
 from ns_plugin.virtual.plans import EU868, US915
 from tests.support.aio import in_loop
 from tests.support.bench import open_bench, take
@@ -42,13 +43,15 @@ async def redis_entries(bench, key, types):
 
 
 async def transcript(server, plan):
-    """Both logs in both forms, for a join, a command, a queued item, and an ADRACKReq with what follows."""
+    """Both logs in both forms, for a join, a command, a queued item, LinkChecks and an ADRACKReq."""
     async with open_bench(server, plan) as bench:
         events, frames = bench.follow(EVENTS), bench.follow(FRAMES)
         items = await take(events, 1) + await take(frames, 2)
         await bench.direct(Setting(2, 1, 1))
         await bench.console.enqueue(bench.dev_eui, 9, b"hello")
+        bench.device.firmware.message = Message(confirmed=True, link_check=True)
         await bench.send(2)
+        bench.device.firmware.message = Message(confirmed=True)
         items += await take(events, 3) + await take(frames, 4)
         bench.fall_silent()
         await bench.send(3)
