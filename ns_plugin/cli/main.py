@@ -55,6 +55,10 @@ def main() -> None:
         sys.exit(app(standalone_mode=False))
     except InputError as error:
         _fail(str(error))
+    except UnicodeEncodeError as error:
+        if not any(argument.endswith(error.object) for argument in sys.argv):
+            raise
+        _fail(f"{error.object!r} is not UTF-8: set the terminal to UTF-8, or give an id")
     except typer.Abort:
         sys.exit(130)
     except typer.TyperException as error:

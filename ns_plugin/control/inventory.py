@@ -69,9 +69,13 @@ def find(kind: Kind, wanted: str, items: Sequence[Any]) -> Any:
         ids = ", ".join(item.id for item in found[:_NAMES_SHOWN])
         raise InputError(f"{len(found)} {kind}s are called {wanted[:100]!r}: give one of their ids, {ids}")
     if not found:
-        names = ", ".join(sorted({repr(item.name) for item in items})[:_NAMES_SHOWN]) or "(there are none)"
-        raise NotFound(f"there is no {kind} {wanted[:100]!r}: give the name or id of one, such as {names}")
+        raise not_found(kind, wanted, items)
     return found[0]
+
+
+def not_found(kind: Kind, wanted: str, items: Sequence[Any]) -> NotFound:
+    names = ", ".join(sorted({repr(item.name) for item in items})[:_NAMES_SHOWN]) or "(there are none)"
+    return NotFound(f"there is no {kind} {wanted[:100]!r}: give the name or id of one, such as {names}")
 
 
 async def change(

@@ -13,7 +13,7 @@ from ns_plugin import __version__
 from ns_plugin.control import devices, inventory
 from ns_plugin.control.cells import list_cells
 from ns_plugin.control.explain import explain
-from ns_plugin.control.names import NotFound, parse_eui, parse_gateway
+from ns_plugin.control.names import NotFound, is_called, parse_eui, parse_gateway
 from ns_plugin.control.switch import Switch, ruling_for
 from ns_plugin.control.trials import list_trials
 from ns_plugin.control.uninstall import Uninstall
@@ -55,7 +55,10 @@ class Control(ControlServiceServicer):
 
     async def ListDevices(self, request: pb.ListDevicesRequest, context: Any) -> pb.ListDevicesResponse:
         await self._find_profile(request.filter)
-        return await devices.list_devices(self._store, self._rules, request)
+        page = await devices.list_devices(self._store, self._rules, request)
+        if not page.total:
+            await self._check_application(request.filter.application)
+        return page
 
     async def GetDevice(self, request: pb.GetDeviceRequest, context: Any) -> pb.GetDeviceResponse:
         dev_eui = parse_eui(request.dev_eui)
@@ -83,6 +86,8 @@ class Control(ControlServiceServicer):
 
     async def ListTrials(self, request: pb.ListTrialsRequest, context: Any) -> pb.ListTrialsResponse:
         trials = await list_trials(self._store.records(), request.application)
+        if not trials:
+            await self._check_application(request.application)
         for trial in trials:
             if self._rules.paused and not trial.ended:
                 trial.warnings.append("steering is paused, so both groups are on stock ADR")
@@ -98,6 +103,8 @@ class Control(ControlServiceServicer):
             await self._find_profile(request.filter)
             matches = devices.matcher(request.filter, self._rules)
             dev_euis = [eui async for eui, record in self._store.records() if matches(eui, record)]
+        if not dev_euis:
+            await self._check_application(request.filter.application)
         if not request.dry_run:
             by_shard = defaultdict(list)
             for dev_eui in dev_euis:
@@ -151,6 +158,13 @@ class Control(ControlServiceServicer):
         if wanted.profile and wanted.profile not in self._context.profiles.known:
             profiles = await inventory.list_profiles(self._client)
             wanted.profile = inventory.find("profile", wanted.profile, profiles).id
+
+    async def _check_application(self, wanted: str) -> None:
+        """Where nothing matched, tell a mistyped name from an application that has nothing to show."""
+        if wanted:
+            applications = await self._client.list_applications()
+            if not any(is_called(wanted, item.id, item.name) for item in applications):
+                raise inventory.not_found("application", wanted, applications)
 
 
 async def _ask(shard: Shard, request: Request) -> None:

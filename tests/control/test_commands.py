@@ -11,6 +11,7 @@ from ns_plugin.errors import InputError
 from ns_plugin.world.air import Physics
 from tests.control.rig import APPLICATION, PROFILE, operated
 from tests.support.aio import in_loop, until
+from tests.support.cli import refusal
 
 ROUGH = Physics(radius_m=3500, shadowing_db=3, fading_db=5)
 
@@ -65,7 +66,7 @@ async def test_devices_are_listed_worst_first_and_filtered(cdlora, redis_server)
         assert await listed("--mode", "Observe") == await listed("KÜCHE") == site.euis[:1]
         assert await listed("00:00:00:0A") == site.euis[9:]
         assert len(await listed("-a", APPLICATION.upper(), "-p", "eu868 cdlora")) == 10
-        assert await listed("-a", "another") == await listed("--status", "silent") == []
+        assert await listed("-a", APPLICATION, "--status", "silent") == []
         assert await listed("--gateway", "00" * 8) == []
 
         table = await cdlora.text("devices")
@@ -108,6 +109,21 @@ async def test_device_explains_its_setting_and_reset_forgets_it(cdlora, redis_se
         await until(forgotten)
         assert virtual.dev_eui in await cdlora.text("device", virtual.dev_eui)
         assert (await cdlora.json("device", other.dev_eui))["device"]["received"] == 10
+
+
+@in_loop
+async def test_a_mistyped_application_is_not_taken_for_an_empty_one(cdlora, redis_server):
+    async with operated(cdlora, redis_server, 1) as site:
+        await site.console.add_application(site.ids.tenant_id, "Empty")
+        await site.play(1)
+        for command, nothing in (("devices", "No device"), ("trial", "No device"), ("reset", "0 devices")):
+            assert f"such as 'Empty', '{APPLICATION}'" in await cdlora.refusal(command, "-a", "Emtpy")
+            assert nothing in await cdlora.text(command, "-a", "empty")
+
+
+@pytest.mark.parametrize("command", [("devices",), ("mode", "observe", "-a"), ("trial", "-a")])
+def test_a_name_from_a_latin_1_terminal_gets_one_line(command):
+    assert "is not UTF-8" in refusal(*command, "K\udcfcche")
 
 
 @in_loop
