@@ -1,5 +1,6 @@
 """Structured logs on standard error."""
 
+import os
 import sys
 from typing import Any
 
@@ -10,13 +11,14 @@ MAX_FIELD_CHARS = 2000
 
 def configure_logs(level: str, style: str) -> None:
     as_text = style == "text" or (style == "auto" and sys.stderr.isatty())
+    colours = sys.stderr.isatty() and not os.environ.get("NO_COLOR")
     structlog.configure(
         processors=[
             structlog.processors.add_log_level,
             structlog.processors.TimeStamper(fmt="iso"),
             structlog.processors.format_exc_info,  # plain tracebacks: rich ones would show locals
             _shorten,
-            structlog.dev.ConsoleRenderer(repr_native_str=True)
+            structlog.dev.ConsoleRenderer(colors=colours, repr_native_str=True)
             if as_text
             else structlog.processors.JSONRenderer(),
         ],

@@ -17,6 +17,10 @@ from ns_plugin.service.settings import split_address
 class _Quiet(WSGIRequestHandler):
     timeout = 30
 
+    def handle(self) -> None:
+        with contextlib.suppress(OSError):  # a load balancer's probe hangs up, or stays silent
+            super().handle()
+
     def log_message(self, format: str, *args: Any) -> None:
         pass
 

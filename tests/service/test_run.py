@@ -3,6 +3,8 @@
 import asyncio
 import json
 import signal
+import socket
+import struct
 from types import SimpleNamespace
 
 import pytest
@@ -80,6 +82,20 @@ async def test_tags_choose_who_is_steered(redis_server, tmp_path):
     lines = [json.loads(line) for line in (tmp_path / "log").read_text().splitlines()]
     (warning,) = [line for line in lines if line["level"] != "info"]
     assert warning["dev_eui"] == wrong and "set it to one of" in warning["event"]
+
+
+@in_loop
+async def test_a_text_log_in_a_file_has_no_colours_and_no_trace_of_a_probe(redis_server, tmp_path):
+    async with open_fleet(devices=1) as fleet:
+        with Process(fleet.server, redis_server.url, tmp_path / "log", log_format="text") as service:
+            await service.ready()
+            with socket.create_connection(("127.0.0.1", service.port)) as probe:
+                await service.ready()  # by when the probe has been accepted
+                probe.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, struct.pack("ii", 1, 0))
+            await service.ready()
+            assert await service.end(signal.SIGTERM) == 0
+    log = (tmp_path / "log").read_text()
+    assert "started" in log and "\x1b" not in log and "Traceback" not in log
 
 
 @in_loop
