@@ -40,7 +40,10 @@ def parse_server(server: str) -> tuple[str, bool]:
 
 
 class Client:
-    """Use with `async with`. Calls raise `grpc.aio.AioRpcError`."""
+    """Use with `async with`. Calls raise `grpc.aio.AioRpcError`.
+
+    With `use_proxy`, they go through the proxy that the environment names, if any.
+    """
 
     def __init__(
         self,
@@ -51,6 +54,7 @@ class Client:
         ca_cert: Path | None = None,
         tls_cert: Path | None = None,
         tls_key: Path | None = None,
+        use_proxy: bool = True,
     ) -> None:
         self.address, tls = parse_server(server)
         self.tenant_id = tenant_id
@@ -59,6 +63,7 @@ class Client:
             read_text(path).encode() if path else None for path in (ca_cert, tls_key, tls_cert)
         )
         self._credentials = grpc.ssl_channel_credentials(roots, key, chain) if tls or roots or chain else None
+        self._options = (*_CHANNEL_OPTIONS, ("grpc.enable_http_proxy", int(use_proxy)))
         self._channel = self.open_channel()
         self.tenants = api.TenantServiceStub(self._channel)
         self.applications = api.ApplicationServiceStub(self._channel)
@@ -76,8 +81,8 @@ class Client:
     def open_channel(self) -> grpc.aio.Channel:
         """A connection of its own."""
         if self._credentials is None:
-            return grpc.aio.insecure_channel(self.address, _CHANNEL_OPTIONS)
-        return grpc.aio.secure_channel(self.address, self._credentials, _CHANNEL_OPTIONS)
+            return grpc.aio.insecure_channel(self.address, self._options)
+        return grpc.aio.secure_channel(self.address, self._credentials, self._options)
 
     async def call(self, method: Callable[..., Any], request: Any) -> Any:
         return await method(request, metadata=self.metadata, timeout=TIMEOUT_S)
@@ -186,6 +191,11 @@ class Client:
             return f"ChirpStack at {self.address} refuses the API key: use the token of one under API Keys"
         if code is grpc.StatusCode.DEADLINE_EXCEEDED:
             return f"ChirpStack at {self.address} did not answer in time: check --server and its load"
+        # gRPC itself gives this code to an HTTP server's 400, and to a reply that it cannot read.
+        if code is grpc.StatusCode.INTERNAL and not re.search("http2|rst_stream|deserializ", details, re.I):
+            return (
+                f"ChirpStack at {self.address} met an internal error: see its log, its database and its Redis"
+            )
         if re.search("ssl|tls|handshake|certificate", details, re.I):
             return f"TLS with {self.address} failed: check that it serves TLS, and give its CA with --ca-cert"
         if code is grpc.StatusCode.UNAVAILABLE and re.search(

@@ -1,10 +1,10 @@
 """What each device profile says: the region, and whether our plugin is its ADR algorithm."""
 
 from collections.abc import Iterable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import grpc
-from chirpstack_api import api, common
+from chirpstack_api import common
 
 from ns_plugin.chirpstack.client import Client
 from ns_plugin.chirpstack.plugin import PLUGIN_ID
@@ -13,6 +13,11 @@ from ns_plugin.chirpstack.plugin import PLUGIN_ID
 class Profile(NamedTuple):
     region: str
     uses_plugin: bool
+
+
+def region_of(profile: Any) -> str:
+    """A newer ChirpStack may have a region that our copy of its API has no name for."""
+    return str(common.Region.Name(profile.region)) if profile.region in common.Region.values() else "unknown"
 
 
 class Profiles:
@@ -35,13 +40,11 @@ class Profiles:
     async def _fetch(self, profile_id: str) -> Profile | None:
         client = self._client
         try:
-            reply = await client.call(client.profiles.Get, api.GetDeviceProfileRequest(id=profile_id))
+            profile = await client.get("profile", profile_id)
         except grpc.aio.AioRpcError as error:
             if error.code() is grpc.StatusCode.INVALID_ARGUMENT or await client.is_gone(error):
                 return None
             raise
-        profile = reply.device_profile
         if client.tenant_id and profile.tenant_id not in ("", client.tenant_id):
             return None
-        region = common.Region.Name(profile.region) if profile.region in common.Region.values() else "unknown"
-        return Profile(region, profile.adr_algorithm_id == PLUGIN_ID)
+        return Profile(region_of(profile), profile.adr_algorithm_id == PLUGIN_ID)

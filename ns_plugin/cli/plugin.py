@@ -1,5 +1,6 @@
 """`cdlora plugin`."""
 
+import os
 import sys
 from pathlib import Path
 from typing import Annotated
@@ -31,7 +32,7 @@ def plugin(
             raise InputError("--seen-as goes with --install: give both")
         sys.stdout.write(plugin_source())
         return
-    config, entry, changed = install_plugin(install.expanduser(), seen_as)
+    config, entry, changed = install_plugin(Path(os.path.expanduser(install)), seen_as)
     show.say(
         f"Saved {install / FILE_NAME}." if changed else f"{install / FILE_NAME} is current.",
         f"{config} lists it as {entry}.",

@@ -70,8 +70,8 @@ async def _directly(settings: Settings, dry_run: bool) -> "pb.Report":
         client = await stack.enter_async_context(open_client(settings))
         await client.check()
         store = None
-        if settings.redis_url is not None or os.path.exists(settings.data_dir.expanduser() / "lock"):
-            with contextlib.suppress(InputError):
+        with contextlib.suppress(InputError):
+            if settings.redis_url is not None or os.path.exists(settings.state_folder() / "lock"):
                 store = await stack.enter_async_context(open_store(settings))
         job = Uninstall(client, store, settings.discovery_s, in_service=False, dry_run=dry_run)
         try:

@@ -1,6 +1,5 @@
 """Identifiers as people type and paste them."""
 
-import ipaddress
 import re
 import unicodedata
 
@@ -30,13 +29,6 @@ def parse_gateway(text: str) -> str:
 def is_called(wanted: str, key: str, name: str) -> bool:
     """Whether `wanted` is this id or this name, in any case."""
     return _folded(wanted) in (key, _folded(name))
-
-
-def is_loopback(host: str) -> bool:
-    try:
-        return ipaddress.ip_address(host.strip("[]")).is_loopback
-    except ValueError:
-        return host.lower() == "localhost"
 
 
 def _folded(text: str) -> str:

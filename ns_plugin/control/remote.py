@@ -7,10 +7,9 @@ from typing import Any
 
 import grpc
 
-from ns_plugin.control.names import is_loopback
 from ns_plugin.control.v1.control_pb2_grpc import ControlServiceStub
 from ns_plugin.errors import InputError
-from ns_plugin.service.settings import Settings, split_address
+from ns_plugin.service.settings import Settings, is_loopback, join_address, split_address
 from ns_plugin.textfile import read_text
 
 #: A listing reads every stored device, which takes a while in a large fleet.
@@ -37,7 +36,7 @@ class Remote:
         except ValueError:
             raise InputError("--control is not an address: give host:port, or https://host:port") from None
         host = {"0.0.0.0": "127.0.0.1", "::": "::1"}.get(host, host)
-        self.address = f"[{host}]:{port}" if ":" in host else f"{host}:{port}"
+        self.address = join_address(host, port)
         self._options = [
             ("grpc.max_receive_message_length", -1),
             ("grpc.enable_http_proxy", int(not is_loopback(host))),

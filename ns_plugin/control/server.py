@@ -13,13 +13,13 @@ from grpc_health.v1 import health, health_pb2, health_pb2_grpc  # type: ignore[i
 from grpc_reflection.v1alpha import reflection  # type: ignore[import-untyped]
 
 from ns_plugin.chirpstack.client import Client
-from ns_plugin.control.names import NotFound, is_loopback
+from ns_plugin.control.names import NotFound
 from ns_plugin.control.servicer import Control
 from ns_plugin.control.v1 import control_pb2 as pb
 from ns_plugin.control.v1.control_pb2_grpc import add_ControlServiceServicer_to_server
 from ns_plugin.errors import InputError
 from ns_plugin.service.runner import Context
-from ns_plugin.service.settings import Settings, split_address
+from ns_plugin.service.settings import Settings, is_loopback, join_address, split_address
 from ns_plugin.store.connect import REDIS_ERRORS
 from ns_plugin.textfile import read_text
 
@@ -67,8 +67,7 @@ async def serve(context: Context, fault: Callable[[], str]) -> AsyncIterator[int
 
 
 def _bind(server: grpc.aio.Server, settings: Settings) -> int:
-    host, port = split_address(settings.control_listen)
-    address = f"[{host}]:{port}" if ":" in host else f"{host}:{port}"
+    address = join_address(*split_address(settings.control_listen))
     try:
         if settings.control_tls_cert is None:
             return server.add_insecure_port(address)

@@ -6,10 +6,11 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 import grpc
-from chirpstack_api import api, common
+from chirpstack_api import api
 
 from ns_plugin.chirpstack.client import DENIED, Client
 from ns_plugin.chirpstack.plugin import PLUGIN_ID, PLUGIN_NAME
+from ns_plugin.chirpstack.profiles import region_of
 from ns_plugin.control.inventory import Member
 from ns_plugin.core import trial
 from ns_plugin.core.options import Options, apply_tags, is_ours
@@ -70,21 +71,15 @@ def check_profiles(profiles: Sequence[Any], members: Sequence[Member], loaded: b
 
 def check_regions(profiles: Sequence[Any], members: Sequence[Member]) -> Finding:
     used = {member.profile_id for member in members}
-    regions = {
-        profile.name: common.Region.Name(profile.region)
-        if profile.region in common.Region.values()
-        else "unknown"
-        for profile in profiles
-        if profile.id in used
-    }
-    if foreign := [f"{name!r} ({region})" for name, region in regions.items() if region not in REGIONS]:
+    regions = [(profile.name, region_of(profile)) for profile in profiles if profile.id in used]
+    if foreign := [f"{name!r} ({region})" for name, region in regions if region not in REGIONS]:
         detail = f"cdlora has no tables for the region of {_some(foreign)}, whose devices stay on stock ADR"
         return Finding(
             "region", "warn", detail, "if that is not their region, correct it on the device profile"
         )
     if not regions:
         return Finding("region", "unknown", "no profile has a device yet")
-    return Finding("region", "ok", ", ".join(sorted(set(regions.values()))))
+    return Finding("region", "ok", ", ".join(sorted({region for _, region in regions})))
 
 
 def check_tags(tagged: Iterable[tuple[str, Mapping[str, str]]]) -> Iterator[Finding]:

@@ -14,9 +14,9 @@ _APPEND = "set `appendonly yes` in redis.conf, and restart Redis"
 
 
 async def check_state(settings: Settings) -> Finding:
-    if settings.redis_url is None:
-        return _check_folder(settings.data_dir.expanduser().absolute())
     try:
+        if settings.redis_url is None:
+            return _check_folder(settings.state_folder())
         async with connect(settings.redis_url.get_secret_value(), "--redis-url") as redis:
             return await _check_redis(redis)
     except InputError as error:

@@ -3,9 +3,9 @@
 import contextlib
 from collections.abc import AsyncIterator
 
-from ns_plugin.chirpstack.client import Client
+from ns_plugin.chirpstack.client import Client, parse_server
 from ns_plugin.errors import InputError
-from ns_plugin.service.settings import Settings
+from ns_plugin.service.settings import Settings, is_loopback
 from ns_plugin.store.connect import REDIS_ERRORS, connect
 from ns_plugin.store.embedded import embedded_server
 from ns_plugin.store.store import Store
@@ -16,6 +16,7 @@ def open_client(settings: Settings) -> Client:
         raise InputError(
             "no API key: create one in ChirpStack under API Keys, and set CDLORA_API_KEY or --api-key"
         )
+    host = parse_server(settings.server)[0].rpartition(":")[0].strip("[]")
     return Client(
         settings.server,
         settings.api_key.get_secret_value(),
@@ -23,6 +24,7 @@ def open_client(settings: Settings) -> Client:
         ca_cert=settings.ca_cert,
         tls_cert=settings.tls_cert,
         tls_key=settings.tls_key,
+        use_proxy=not is_loopback(host),
     )
 
 
@@ -31,7 +33,7 @@ async def open_store(settings: Settings, *, exclusive: bool = False) -> AsyncIte
     """`exclusive` refuses an embedded server that another cdlora is running."""
     async with contextlib.AsyncExitStack() as stack:
         if settings.redis_url is None:
-            url = stack.enter_context(embedded_server(settings.data_dir, exclusive=exclusive))
+            url = stack.enter_context(embedded_server(settings.state_folder(), exclusive=exclusive))
         else:
             url = settings.redis_url.get_secret_value()
         redis = await stack.enter_async_context(connect(url, "--redis-url"))

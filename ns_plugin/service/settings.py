@@ -1,6 +1,7 @@
 """The service's settings. Flags win over `CDLORA_*` variables, and those over the TOML file."""
 
 import difflib
+import ipaddress
 import os
 import re
 from collections.abc import Collection, Mapping
@@ -27,17 +28,28 @@ def _default_data_dir() -> Path:
 
 def split_address(address: str) -> tuple[str, int]:
     """Host and port of an address to listen on. No host means every interface."""
-    match = re.fullmatch(r"(?:\[([0-9a-fA-F:]+)\]|([\w.-]*)):(\d{1,5})", address.strip())
+    match = re.fullmatch(r"(?:\[([0-9a-fA-F:]+)\]|([\w.-]*)):(\d{1,5})", address.strip(), re.ASCII)
     if match is None or int(match[3]) > 65535:
         raise ValueError("give it as host:port, such as 127.0.0.1:9877")
     return match[1] or match[2] or "0.0.0.0", int(match[3])
+
+
+def join_address(host: str, port: int) -> str:
+    return f"[{host}]:{port}" if ":" in host else f"{host}:{port}"
+
+
+def is_loopback(host: str) -> bool:
+    try:
+        return ipaddress.ip_address(host).is_loopback
+    except ValueError:
+        return host.lower() == "localhost"
 
 
 class Settings(BaseSettings):
     """Each secret can also be read from a file, named by the same setting with `_file` appended."""
 
     model_config = SettingsConfigDict(
-        env_prefix="CDLORA_", env_ignore_empty=True, extra="forbid", frozen=True
+        env_prefix="CDLORA_", env_ignore_empty=True, extra="forbid", frozen=True, allow_inf_nan=False
     )
 
     server: str = Field("127.0.0.1:8080", description="ChirpStack's API: host:port, or https://host for TLS.")
@@ -191,6 +203,14 @@ class Settings(BaseSettings):
             raise ValueError("control_tls_key needs control_tls_cert: give both")
         return self
 
+    def state_folder(self) -> Path:
+        try:
+            return self.data_dir.expanduser().absolute()
+        except RuntimeError:
+            raise InputError(
+                f"there is no home folder for {self.data_dir}: give --data-dir in full"
+            ) from None
+
     def options(self) -> Options:
         """The defaults that tags override."""
         fields = type(self).model_fields
@@ -215,8 +235,9 @@ def load_settings(
         f"{name}_file": path for name in SECRETS if (path := os.environ.get(f"CDLORA_{name.upper()}_FILE"))
     }
     from_flags = {key: value for key, value in flags.items() if value is not None}
+    from_file = _read_config(Path(os.path.expanduser(config))) if config else {}
     values: dict[str, Any] = {}
-    for layer in (_read_config(config.expanduser()) if config else {}, from_environment, from_flags):
+    for layer in (from_file, from_environment, from_flags):
         for name in SECRETS:
             if name in layer:
                 values.pop(f"{name}_file", None)
@@ -228,6 +249,8 @@ def load_settings(
             values[name] = read_text(path).strip() if name in needed else "unread"
             if not values[name]:
                 raise InputError(f"{path} is empty: put the {name} in it")
+    if "chirpstack_redis_url" not in needed:  # which source redis would otherwise insist on
+        values.setdefault("chirpstack_redis_url", "unread")
     try:
         return Settings(**values)
     except ValidationError as error:

@@ -38,9 +38,9 @@ Item = Header | ShardState | Devices
 @contextlib.contextmanager
 def writing(path: Path) -> Iterator[Callable[[Item], None]]:
     """Yields the function that adds an item. An older file stays until the new one is whole."""
-    if path.exists() and not (path.is_file() and _is_replaceable(path)):
-        raise InputError(f"{path} exists and is not a cdlora backup: choose another name")
     try:
+        if path.exists() and not (path.is_file() and _is_replaceable(path)):
+            raise InputError(f"{path} exists and is not a cdlora backup: choose another name")
         with tempfile.TemporaryDirectory(dir=path.absolute().parent) as folder:
             draft = Path(folder, "draft")
             draft.touch(0o600)

@@ -1,6 +1,7 @@
 """A Redis or Valkey client from a URL: one server, a cluster, or a master behind Sentinel."""
 
 import contextlib
+import re
 from collections.abc import AsyncIterator
 from typing import Any
 from urllib.parse import urlsplit, urlunsplit
@@ -9,7 +10,7 @@ import redis.asyncio as aioredis
 from redis.asyncio.connection import parse_url
 from redis.asyncio.retry import Retry
 from redis.backoff import NoBackoff
-from redis.exceptions import AuthenticationError, RedisClusterException, RedisError
+from redis.exceptions import AuthenticationError, RedisClusterException, RedisError, ResponseError
 
 from ns_plugin.errors import InputError
 
@@ -24,15 +25,19 @@ async def connect(url: str, setting: str) -> AsyncIterator[Any]:
     """A client that has answered once. `setting` names the URL in errors, which never show it whole."""
     async with contextlib.AsyncExitStack() as stack:
         try:
+            place = _place(url.strip(), setting)
             client = _client(url.strip(), stack)
         except (ValueError, TypeError, RedisClusterException):
             raise InputError(f"{setting} is not a Redis URL: use {_FORMS}") from None
         stack.push_async_callback(client.aclose)
-        place = url.rpartition("@")[2].partition("?")[0]
         try:
             await client.ping()
         except AuthenticationError:
             raise InputError(f"Redis at {place} refuses the password: correct it in {setting}") from None
+        except ResponseError:
+            raise InputError(
+                f"Redis at {place} answers with an error: check the database number and user in {setting}"
+            ) from None
         except TypeError:
             raise InputError(f"{setting} has an option that is not known: check the part after '?'") from None
         except REDIS_ERRORS as error:
@@ -41,6 +46,19 @@ async def connect(url: str, setting: str) -> AsyncIterator[Any]:
                 f"cannot reach Redis at {place} ({cause}): check {setting}, and that it is running"
             ) from None
         yield client
+
+
+def _place(url: str, setting: str) -> str:
+    """The URL without its secrets. One that redis-py would take for another server or database is refused."""
+    parts = urlsplit(url)
+    if parts.scheme == "unix":
+        return parts.path
+    if "#" in url or "@" in parts.path + parts.query:
+        raise InputError(f"{setting} has @, /, ? or # in a password: percent-encode it, as %40 for @")
+    master = "(/[^/]+)?" * parts.scheme.endswith("+sentinel")
+    if not re.fullmatch(master + r"/*\d*/*", parts.path):
+        raise ValueError("the database is not a number")
+    return parts.netloc.rpartition("@")[2] + parts.path
 
 
 def _client(url: str, stack: contextlib.AsyncExitStack) -> Any:

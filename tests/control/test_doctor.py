@@ -6,7 +6,9 @@ import pytest
 from chirpstack_api import api, common
 
 from ns_plugin.chirpstack.plugin import plugin_source
+from ns_plugin.control.inventory import Member
 from ns_plugin.doctor import version
+from ns_plugin.doctor.records import check_regions
 from ns_plugin.virtual.console import Console
 from ns_plugin.virtual.standin import StandIn
 from tests.control.rig import open_site, operated
@@ -116,6 +118,12 @@ async def test_a_version_that_cannot_be_told_is_not_guessed(doctor, monkeypatch)
         assert says((await doctor(*access))["version"], "fail", "older than 4.6")
 
 
+def test_a_profile_does_not_hide_another_tenants_of_the_same_name():
+    profiles = [api.DeviceProfile(id=name, name="Default", region=name) for name in ("ISM2400", "EU868")]
+    members = [Member("", "", profile.id, {}) for profile in profiles]
+    assert "'Default' (ISM2400)" in check_regions(profiles, members).detail
+
+
 @in_loop
 async def test_state(doctor, tmp_path, nowhere):
     async def state(*arguments):
@@ -123,6 +131,7 @@ async def test_state(doctor, tmp_path, nowhere):
 
     (tmp_path / "file").touch()
     assert says(await state("--data-dir", tmp_path / "file/below"), "fail", "--data-dir")
+    assert says(await state("--data-dir", "~.local"), "fail", "--data-dir")
     assert says(await state("--redis-url", f"redis://:hush@{nowhere}"), "fail", "--redis-url")
     with RedisServer() as server, server.client() as redis:
         url = ("--redis-url", server.url)

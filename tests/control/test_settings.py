@@ -18,7 +18,7 @@ excluded_gateways = ["AA-55-5A-00-00-00-01-01"]
 @pytest.fixture
 def config(tmp_path):
     (tmp_path / "key").write_text("Bearer from.file\r\n")
-    (tmp_path / "cdlora.toml").write_text(TEXT)
+    (tmp_path / "cdlora.toml").write_text(TEXT, encoding="utf-8")
     return tmp_path / "cdlora.toml"
 
 
@@ -58,13 +58,15 @@ def test_the_file_is_read_as_people_save_it(config, raw):
         ("mode = ''", "mode is empty"),
         ("target_pdr = 95", r"target_pdr \(95\) is wrong"),
         ("control_listen = 'here'", "host:port"),
+        ("listen = 'zürich:1'", "host:port"),
+        ("discovery_s = inf", "finite"),
         ("api_key = 'top secret'", "setting api_key is wrong"),
         ("api_key_file = 'missing'", "cannot read"),
         ("server = lora:8080", "not valid TOML"),
     ],
 )
 def test_a_mistake_is_named(config, text, cause):
-    config.write_text(text)
+    config.write_text(text, encoding="utf-8")
     with pytest.raises(InputError, match=cause) as refusal:
         load_settings(config, {})
     assert "secret" not in str(refusal.value)
@@ -73,6 +75,18 @@ def test_a_mistake_is_named(config, text, cause):
 def test_a_command_does_not_read_secrets_that_it_has_no_use_for(config):
     (config.parent / "key").unlink()
     assert "no service at" in refusal("devices", "--config", config)
+
+
+def test_a_command_does_not_ask_for_a_url_that_only_the_service_is_given(config):
+    config.write_text('source = "redis"')
+    assert "no service at" in refusal("pause", "--config", config)
+
+
+@pytest.mark.parametrize(
+    "command", [("status", "--config"), ("plugin", "--install"), ("export", "file", "--data-dir")]
+)
+def test_a_tilde_that_names_no_user_gets_one_line(command):
+    assert "~.local" in refusal(*command, "~.local")
 
 
 def test_the_sdk_port_reaches_the_core():
