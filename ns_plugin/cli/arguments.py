@@ -1,4 +1,4 @@
-"""Arguments that the operating commands share, and their completion in the shell."""
+"""Arguments that commands share, and their completion in the shell."""
 
 import os
 from collections.abc import Callable

@@ -7,6 +7,7 @@ from typing import Annotated
 import msgspec
 import typer
 
+from ns_plugin.cli.arguments import Json
 from ns_plugin.errors import InputError
 
 
@@ -15,7 +16,7 @@ def bench(
     uplinks: Annotated[
         int, typer.Option(min=1, max=2_000_000, help="About how many to measure; at least one a device.")
     ] = 50_000,
-    as_json: Annotated[bool, typer.Option("--json", help="Print one JSON object.")] = False,
+    as_json: Json = False,
 ) -> None:
     """Measure what an uplink costs the service, on a private Redis."""
     if sys.platform == "win32":

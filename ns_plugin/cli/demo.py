@@ -7,7 +7,9 @@ from typing import Annotated
 
 import typer
 
+from ns_plugin.cli.arguments import Json
 from ns_plugin.errors import InputError
+from ns_plugin.service.settings import split_address
 
 DEFAULT_SECONDS = 20.0
 MAX_DEVICES = 250
@@ -25,7 +27,7 @@ def demo(
     listen: Annotated[
         str, typer.Option(help="Where to serve /metrics, such as 127.0.0.1:9877.", show_default="a free port")
     ] = "127.0.0.1:0",
-    as_json: Annotated[bool, typer.Option("--json", help="Print one JSON object.")] = False,
+    as_json: Json = False,
 ) -> None:
     """Watch the real service steer a simulated network, beside stock ADR. It needs no set-up."""
     _check(seconds, rounds, devices, seed, listen)
@@ -50,8 +52,6 @@ def demo(
 
 
 def _check(seconds: float | None, rounds: int | None, devices: int, seed: int, listen: str) -> None:
-    from ns_plugin.service.settings import split_address
-
     if sys.platform == "win32":
         raise InputError("the demo needs the embedded Redis, which Windows lacks: run it under WSL")
     if seconds is not None and not seconds > 0:

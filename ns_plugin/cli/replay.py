@@ -5,7 +5,8 @@ from typing import Annotated
 
 import typer
 
-from ns_plugin.cli.simulate import Json, Target, core_options
+from ns_plugin.cli.arguments import Json
+from ns_plugin.cli.simulate import Target, core_options
 from ns_plugin.errors import InputError
 
 DEFAULT_REPORT = Path("cdlora-replay.html")

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
+from ns_plugin.cli.arguments import Json
 from ns_plugin.errors import InputError
 
 if TYPE_CHECKING:
@@ -29,7 +30,6 @@ Hours = Annotated[
 Devices = Annotated[int | None, typer.Option(help="Use this many devices instead.")]
 Jobs = Annotated[int | None, typer.Option(help="Processes to use.", show_default="one per core")]
 Html = Annotated[Path, typer.Option(help="Where to write the report.")]
-Json = Annotated[bool, typer.Option("--json", help="Print one JSON object.")]
 
 
 def simulate(
