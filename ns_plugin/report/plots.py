@@ -9,7 +9,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import Any
 
-import matplotlib
+import matplotlib.style
 import numpy as np
 from markupsafe import Markup
 from matplotlib.artist import Artist
@@ -43,7 +43,8 @@ Series = tuple[Sequence[float], Sequence[float]]
 
 @contextmanager
 def _axes(x_label: str, y_label: str, height: float = 3.9) -> Iterator[Axes]:
-    with matplotlib.rc_context(_STYLE), warnings.catch_warnings():
+    # The user's own matplotlibrc is set aside: it may send labels through TeX.
+    with matplotlib.style.context(["default", _STYLE]), warnings.catch_warnings():
         # The browser draws the text, with its own fonts.
         warnings.filterwarnings("ignore", "Glyph .* missing")
         axes = Figure(figsize=(6.6, height), layout="constrained").add_subplot()

@@ -5,6 +5,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import matplotlib
 import pytest
 
 from tests.replay.samples import EUI, as_v3, fading_link, lines, up
@@ -48,6 +49,13 @@ def test_a_report_needs_no_times_no_payload_and_no_advice(cdlora):
     assert code == 0
     assert "No advice" in out
     assert "no usable times" in Path("cdlora-replay.html").read_text("utf-8")
+
+
+def test_the_users_matplotlib_settings_do_not_reach_the_report(cdlora):
+    Path("a.log").write_text(lines([up(1)]))
+    with matplotlib.rc_context({"text.usetex": True, "axes.facecolor": "#123456"}):
+        assert cdlora("replay", "a.log").code == 0
+    assert "#123456" not in Path("cdlora-replay.html").read_text("utf-8")
 
 
 @pytest.mark.parametrize(
