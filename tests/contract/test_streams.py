@@ -10,7 +10,7 @@ from google.protobuf.json_format import MessageToDict
 from ns_plugin.core.events import Setting
 from ns_plugin.virtual.device import Message
 from ns_plugin.virtual.plans import EU868, US915
-from tests.support.aio import in_loop
+from tests.support.aio import in_loop, until
 from tests.support.bench import open_bench, take
 from tests.support.chirpstack import ChirpStack
 
@@ -127,7 +127,16 @@ async def test_a_repeat_is_a_warning_and_no_uplink(server):
         bench.device.mac.setting = Setting(0, 0, 2)
         channels, transmit = iter(EU868.channels_hz), bench.device.mac.transmit
         bench.device.mac.transmit = lambda: (next(channels), *transmit()[1:])
+        uplinks, exchange = [], bench.exchange
+        bench.exchange = lambda uplink: uplinks.append(uplink) or exchange(uplink)
         await bench.send()
+
+        async def warned():
+            """A stalled ChirpStack drops an uplink, and the gateway cannot tell that for a repeat."""
+            entries = await redis_entries(bench, "device:stream:event", EVENT_TYPES)
+            return len(entries) >= 3 or await exchange(uplinks[1])
+
+        await until(warned, every=0.5)
         items = await take(bench.follow(EVENTS), 3)
     assert [item.description for item in items] == ["join", "up", "log"]
     assert dict(items[2].properties) == {"Level": "WARNING", "Code": "UPLINK_F_CNT_RETRANSMISSION"}
