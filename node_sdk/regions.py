@@ -1,7 +1,6 @@
 """What a region allows a device to send, at 125 kHz (LoRaWAN Regional Parameters RP002)."""
 
-SFS = (7, 8, 9, 10, 11, 12)
-ALL_SFS = 0x3F  # Bit 0 of an SF mask is SF7.
+SFS = (7, 8, 9, 10, 11, 12)  # Bit 0 of an SF mask is SF7.
 _OVERHEAD = 13  # MHDR, FHDR, FPort and MIC.
 
 

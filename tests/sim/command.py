@@ -9,5 +9,4 @@ from tests.support import cli
 def cdlora(monkeypatch, tmp_path):
     """Run it in an empty folder: (exit code, standard output, standard error)."""
     monkeypatch.chdir(tmp_path)
-    monkeypatch.delenv("FORCE_COLOR", raising=False)
     return cli.cdlora
