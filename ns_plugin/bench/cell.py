@@ -43,7 +43,7 @@ async def record_cell(redis: Any, url: str, settle: int, rounds: int) -> Cell:
     async with (
         StandIn(redis_url=url) as server,
         Console(server.server, server.api_key) as console,
-        Client(server.server, server.api_key) as client,
+        Client(server.server, server.api_key, use_proxy=False) as client,
     ):
         network = Network(
             EU868, server, DEVICES, GROUND, period_s=PERIOD_S, firmware=lambda _: Firmware(PAYLOAD)

@@ -159,11 +159,6 @@ class Client:
         else:
             await self.call(self.applications.Update, api.UpdateApplicationRequest(application=record))
 
-    async def edit_device(self, dev_eui: str, edit: Callable[[api.Device], None]) -> bool:
-        """False when `edit` changes nothing."""
-        before, after = await self.edit("device", dev_eui, edit)
-        return bool(before != after)
-
     async def check(self) -> dict[str, str]:
         """The ADR algorithms, after making sure of the address, the key and its reach."""
         try:

@@ -43,7 +43,7 @@ async def write_variable(client: Client, dev_eui: str, value: bytes) -> None:
         else:
             device.variables.pop(VARIABLE, None)
 
-    await client.edit_device(dev_eui, edit)
+    await client.edit("device", dev_eui, edit)
 
 
 async def enqueue(client: Client, dev_eui: str, port: int, payload: bytes) -> bool:
