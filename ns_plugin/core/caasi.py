@@ -108,7 +108,8 @@ def place(survey: Survey, load: dict[int, int], size: int) -> tuple[int, ...]:
     """The best `size` channels for one device, given and added to each channel's `load`."""
     fair = sum(load.values()) / len(load) + size
     costs = [(CROWDING_DB * load[hz] / fair - score, hz) for hz, score in survey.scores(load).items()]
-    chosen = sorted([hz for _, hz in sorted(costs)[:size]])
+    costs.sort()
+    chosen = sorted([hz for _, hz in costs[:size]])
     for hz in chosen:
         load[hz] += 1
     return tuple(chosen)
@@ -130,9 +131,9 @@ def allocate(
     Both rankings serve the weakest devices first. The `paper` ranks channels by mean level over the
     cell and deals them to equal groups; `delivery` lets each device take its own best.
     """
-    weakest_first = np.argsort([survey.level_db for survey in surveys], kind="stable").tolist()
+    weakest_first = sorted(range(len(surveys)), key=lambda index: surveys[index].level_db)
     groups: list[tuple[int, ...]] = [()] * len(surveys)
-    if ranking == "paper":
+    if ranking == "paper" and surveys:
         ranked = _by_mean_level(surveys, channels_hz)
         size = min(size, len(ranked))
         for rank, index in enumerate(weakest_first):

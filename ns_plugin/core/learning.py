@@ -156,4 +156,5 @@ def assign(arms: Arms, channels_hz: tuple[int, ...] = ()) -> None:
 
 def _add_load(load: dict[int, int], channels_hz: tuple[int, ...], devices: int) -> None:
     for hz in channels_hz:
-        load[hz] = max(0, load.get(hz, 0) + devices)
+        total = load.get(hz, 0) + devices
+        load[hz] = total if total > 0 else 0

@@ -94,7 +94,7 @@ class Link(Struct, array_like=True):
 
     def reach(self, need_db: float) -> float:
         """The chance that one transmission is strong enough for the best-placed gateway."""
-        return max((self._clears(path, need_db) for path in self.paths), default=0.0)
+        return max([self._clears(path, need_db) for path in self.paths] or [0.0])
 
     def hear(self, levels: Levels, need_db: float, nb_trans: int) -> None:
         """Learn from a delivered frame, which needed level `need_db`."""

@@ -2,11 +2,12 @@
 
 import asyncio
 from collections import defaultdict
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from itertools import islice
 
+import msgspec
 import structlog
-from msgspec import Struct, field
+from msgspec import Struct
 
 from ns_plugin.core import caasi, learning
 from ns_plugin.core.arms import Arms
@@ -15,6 +16,7 @@ from ns_plugin.core.regions import REGIONS
 from ns_plugin.core.sdk.channels import ask_for_survey
 from ns_plugin.service.worker import Worker
 from ns_plugin.store.codec import Codec, CorruptRecord, Record
+from ns_plugin.store.shard import Shard
 
 log = structlog.get_logger()
 
@@ -23,8 +25,9 @@ CHUNK = 500
 
 
 class _Device(Struct, gc=False):
-    survey: caasi.Survey = field(default_factory=caasi.Survey)
-    assignment: caasi.Assignment | None = None
+    #: Left packed until its cell's turn, as it is then a tenth of the size.
+    survey: msgspec.Raw
+    assignment: caasi.Assignment | None
 
 
 class _Row(Struct, gc=False):
@@ -35,8 +38,11 @@ class _Row(Struct, gc=False):
 
 
 _ROWS = Codec(_Row)
+_SURVEYS = msgspec.msgpack.Decoder(caasi.Survey)
 #: Gateway and region -> DevEUI -> its survey.
-_Cells = dict[tuple[str, str], dict[str, caasi.Survey]]
+_Cells = dict[tuple[str, str], dict[str, msgspec.Raw]]
+#: A gateway, and a group of its channels.
+_Place = tuple[str, tuple[int, ...]]
 
 
 async def reallocate(worker: Worker, gateways: Collection[str] = (), *, survey: bool = False) -> int:
@@ -44,19 +50,10 @@ async def reallocate(worker: Worker, gateways: Collection[str] = (), *, survey: 
 
     With `survey`, those that run the SDK are also asked for the active survey, and placed again after it.
     """
-    cells: _Cells = defaultdict(dict)
-    async for page in worker.shard.scan():
-        for dev_eui, raw in page.items():
-            try:
-                row = _ROWS.decode(raw)
-            except CorruptRecord:
-                continue
-            held = row.device.assignment
-            if held is not None and (not gateways or held.gateway in gateways):
-                cells[held.gateway, row.region][dev_eui] = row.device.survey
+    cells = await _read_cells(worker.shard, gateways)
     channels = {name: list(gateway.channels) for name, gateway in worker.network.gateways.items()}
-    placed = iter(await asyncio.to_thread(_allocate, cells, worker.rules.defaults, channels))
-    while chunk := dict(islice(placed, CHUNK)):
+    placed = _allocate(cells, worker.rules.defaults, channels)
+    while chunk := await asyncio.to_thread(lambda: dict(islice(placed, CHUNK))):
         async with worker.transaction(chunk) as work:
             for dev_eui, record in work.each():
                 if survey:
@@ -67,17 +64,34 @@ async def reallocate(worker: Worker, gateways: Collection[str] = (), *, survey: 
     return devices
 
 
-def _allocate(
-    cells: _Cells, options: Options, channels: Mapping[str, list[int]]
-) -> list[tuple[str, tuple[str, tuple[int, ...]]]]:
-    """Each device with its gateway and its group of channels."""
-    placed = []
-    for (gateway, region), surveys in cells.items():
-        if channels.get(gateway):
-            size = max(options.channel_group, REGIONS[region].min_channels)
-            groups = caasi.allocate([*surveys.values()], channels[gateway], size, options.channel_ranking)
-            placed += [(dev_eui, (gateway, group)) for dev_eui, group in zip(surveys, groups, strict=True)]
-    return placed
+async def _read_cells(shard: Shard, gateways: Collection[str]) -> _Cells:
+    cells: _Cells = defaultdict(dict)
+    async for page in shard.scan():
+        for dev_eui, raw in page.items():
+            try:
+                row = _ROWS.decode(raw)
+            except CorruptRecord:
+                continue
+            held = row.device.assignment
+            if held is not None and (not gateways or held.gateway in gateways):
+                cells[held.gateway, row.region][dev_eui] = row.device.survey.copy()
+    return cells
+
+
+def _allocate(cells: _Cells, options: Options, channels: Mapping[str, list[int]]) -> Iterator[tuple[str, _Place]]:
+    for (gateway, region), packed in cells.items():
+        if not channels.get(gateway):
+            continue
+        surveys = {}
+        for dev_eui, raw in packed.items():
+            try:
+                surveys[dev_eui] = _SURVEYS.decode(raw)
+            except msgspec.DecodeError:
+                continue
+        size = max(options.channel_group, REGIONS[region].min_channels)
+        groups = caasi.allocate([*surveys.values()], channels[gateway], size, options.channel_ranking)
+        for dev_eui, group in zip(surveys, groups, strict=True):
+            yield dev_eui, (gateway, group)
 
 
 def _assign(worker: Worker, record: Record, gateway: str, channels_hz: tuple[int, ...]) -> None:
