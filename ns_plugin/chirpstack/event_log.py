@@ -1,13 +1,13 @@
 """Uplink and join events: as protobuf, and as the API's JSON."""
 
 import re
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import msgspec
 from chirpstack_api import api, integration
-from google.protobuf import json_format
 from google.protobuf.message import DecodeError
 
+from ns_plugin.chirpstack import event_json
 from ns_plugin.chirpstack.entries import Entry, Origin
 from ns_plugin.core import trial
 from ns_plugin.core.events import Join, Reception, Uplink
@@ -15,16 +15,20 @@ from ns_plugin.core.options import is_ours
 from ns_plugin.errors import MalformedEvent
 
 MAX_EVENT_BYTES = 256 * 1024
-_MESSAGES = {"up": integration.UplinkEvent, "join": integration.JoinEvent}
+_MODULATIONS = {"lora": "lora", "fsk": "fsk", "lrFhss": "lr_fhss"}
 _EUI = re.compile("[0-9a-f]{16}")
 _Text = TypeVar("_Text", str, bytes)
+_Shape = TypeVar("_Shape")
 
 
 def from_protobuf(kind: bytes, raw: bytes, time: float, late: bool) -> Entry | None:
     """One entry of `device:stream:event`; None for the kinds that we have no use for."""
     try:
         if kind == b"up":
-            return _uplink(integration.UplinkEvent.FromString(checked_size(raw)), time, late)
+            event = integration.UplinkEvent.FromString(checked_size(raw))
+            tx_info, relayed = event.tx_info, event.HasField("relay_rx_info")
+            modulation = "relayed" if relayed else tx_info.modulation.WhichOneof("parameters")
+            return _uplink(event, tx_info.frequency, modulation, time, late)
         if kind == b"join":
             return _join(integration.JoinEvent.FromString(checked_size(raw)), time)
     except DecodeError as error:
@@ -34,23 +38,21 @@ def from_protobuf(kind: bytes, raw: bytes, time: float, late: bool) -> Entry | N
 
 def from_log_item(item: api.LogItem, time: float, late: bool) -> Entry | None:
     """One item of `StreamDeviceEvents`."""
-    message = _MESSAGES.get(item.description)
-    if message is None:
-        return None
-    body = parse_json(item.body)
-    body.pop("object", None)  # the application's decoded payload: none of our business
-    try:
-        event = json_format.ParseDict(body, message(), ignore_unknown_fields=True)
-    except (json_format.ParseError, TypeError, ValueError) as error:
-        raise MalformedEvent(f"event: {error}") from None
-    return _uplink(event, time, late) if item.description == "up" else _join(event, time)
+    if item.description == "up":
+        event = parse_json(item.body, event_json.UplinkEvent)
+        named = _MODULATIONS.get(next(iter(event.tx_info.modulation), ""))
+        modulation = named if event.relay_rx_info is None else "relayed"
+        return _uplink(event, event.tx_info.frequency, modulation, time, late)
+    if item.description == "join":
+        return _join(parse_json(item.body, event_json.JoinEvent), time)
+    return None
 
 
-def parse_json(text: str) -> dict[str, Any]:
+def parse_json(text: str, shape: type[_Shape]) -> _Shape:
     try:
-        return msgspec.json.decode(checked_size(text), type=dict[str, Any])
+        return msgspec.json.decode(checked_size(text), type=shape)
     except (msgspec.DecodeError, RecursionError) as error:
-        raise MalformedEvent(f"not a JSON object: {error}") from None
+        raise MalformedEvent(f"JSON: {error}") from None
 
 
 def checked_size(raw: _Text) -> _Text:
@@ -65,28 +67,30 @@ def checked_eui(text: str) -> str:
     return text
 
 
-def _join(event: integration.JoinEvent, time: float) -> Entry:
+def _join(event: event_json.JoinEvent, time: float) -> Entry:
     return _entry(event.device_info, Join(time, event.dev_addr))
 
 
-def _uplink(event: integration.UplinkEvent, time: float, late: bool) -> Entry:
+def _uplink(
+    event: event_json.UplinkEvent, frequency_hz: int, modulation: str | None, time: float, late: bool
+) -> Entry:
+    """`event` may as well be the protobuf."""
     receptions = []
     for rx in event.rx_info[:]:  # A slice is much quicker to walk than the container.
         rssi, snr = rx.rssi, rx.snr
         if not (-100 < snr < 100 and -300 < rssi < 100):
             raise MalformedEvent(f"uplink with RSSI {rssi} and SNR {snr}")
         receptions.append(Reception(rx.gateway_id, rssi, snr))
-    tx_info, dr, f_port, data = event.tx_info, event.dr, event.f_port, event.data
+    dr, f_port, data = event.dr, event.f_port, event.data
     if not receptions or dr > 15:
         raise MalformedEvent("uplink with no gateway or an impossible data rate")
-    modulation = "relayed" if event.HasField("relay_rx_info") else tx_info.modulation.WhichOneof("parameters")
     if modulation is None:
         raise MalformedEvent("uplink with no modulation")
     uplink = Uplink(
         time,
         event.f_cnt,
         dr,
-        tx_info.frequency,
+        frequency_hz,
         tuple(receptions),
         len(data) if f_port else 0,
         event.adr,
@@ -100,9 +104,11 @@ def _uplink(event: integration.UplinkEvent, time: float, late: bool) -> Entry:
     return _entry(event.device_info, uplink)
 
 
-def _entry(info: integration.DeviceInfo, event: Join | Uplink) -> Entry:
+def _entry(info: event_json.DeviceInfo, event: Join | Uplink) -> Entry:
     dev_eui, tags = checked_eui(info.dev_eui), info.tags
     ours = tuple(sorted([(key, tags[key]) for key in tags if is_ours(key)])) if tags else ()
     ours, in_trial = trial.resolve(dev_eui, ours) if ours else ((), "")
-    place = info.device_name, info.application_id, info.application_name, info.device_profile_id
-    return Entry(dev_eui, event, Origin(*place, ours, in_trial))
+    origin = Origin(
+        info.device_name, info.application_id, info.application_name, info.device_profile_id, ours, in_trial
+    )
+    return Entry(dev_eui, event, origin)

@@ -74,7 +74,7 @@ def from_log_item(dev_eui: str, item: api.LogItem, time: float) -> Entry | None:
     """One item of `StreamDeviceFrames`; None for joins."""
     if not item.description.endswith(("DataUp", "DataDown")):
         return None
-    body = parse_json(item.body)
+    body = parse_json(item.body, dict[str, Any])
     try:
         payload = body["phy_payload"]["payload"]
         header, carried = payload["fhdr"], payload.get("frm_payload") or ""

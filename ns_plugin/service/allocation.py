@@ -78,7 +78,9 @@ async def _read_cells(shard: Shard, gateways: Collection[str]) -> _Cells:
     return cells
 
 
-def _allocate(cells: _Cells, options: Options, channels: Mapping[str, list[int]]) -> Iterator[tuple[str, _Place]]:
+def _allocate(
+    cells: _Cells, options: Options, channels: Mapping[str, list[int]]
+) -> Iterator[tuple[str, _Place]]:
     for (gateway, region), packed in cells.items():
         if not channels.get(gateway):
             continue
