@@ -2,6 +2,7 @@
 
 import pytest
 
+from node_sdk.node import Node
 from ns_plugin.core.options import Mode
 from ns_plugin.core.sdk.channels import ask_for_survey
 from ns_plugin.core.state import Device
@@ -87,10 +88,24 @@ def test_a_device_whose_learning_was_reset_is_placed_again():
     assert set(rig.standing.channels_hz) == good and surveys(rig) == 2
 
 
-def test_a_steady_device_is_not_surveyed_again():
-    rig = SdkRig(0, mode=Mode.HYBRID)
-    rig.send(1500)
+@assigning
+def test_a_steady_device_keeps_its_channels_and_is_not_surveyed_again(mode):
+    rig = SdkRig(0, mode=mode)
+    rig.send(200)
+    assert set(rig.send(2200)) <= set(rig.standing.channels_hz) < set(rig.channels)
     assert surveys(rig) == 1
+
+
+def test_a_renewal_costs_no_flash_write_and_survives_a_reboot():
+    rig = SdkRig(0)
+    rig.send(200)
+    saved, channels = rig.node.save(), set(rig.standing.channels_hz)
+    rig.send(1700)
+    assert not rig.node.save_due
+    rig.node = Node(rig.config)
+    assert rig.node.restore(saved)
+    rig.join()
+    assert set(rig.send(1200)) == channels
 
 
 def test_hybrid_prunes_the_rates_that_cannot_reach():

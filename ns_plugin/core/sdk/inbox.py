@@ -119,7 +119,7 @@ def _take_status(sdk: Sdk, status: frames.Status) -> None:
     elif pending is not None and status.seq == sdk.seq:
         sdk.pending = None
         if not status.fallback and sdk.mode is pending.orders.mode:
-            sdk.held, sdk.held_seq = pending.orders, sdk.seq
+            sdk.held, sdk.held_seq, sdk.held_frames = pending.orders, sdk.seq, 0
 
 
 def _start_over(sdk: Sdk, status: frames.Status) -> None:

@@ -15,6 +15,8 @@ LEARNERS = {"bayes": frames.BAYES, "cucb": frames.CUCB}
 FREE_TRIES = 4
 #: Uplinks between two tries: one draws the downlink, the next should be the answer, and one is spare.
 RETRY_FRAMES, MAX_WAIT_FRAMES = 3, 2048
+#: A centralized device gets no feedback, and drops our limits after 1,024 frames without a word from us.
+RENEW_FRAMES = 768
 
 
 def review(arms: Arms, sdk: Sdk) -> None:
@@ -26,7 +28,8 @@ def review(arms: Arms, sdk: Sdk) -> None:
         pending.wait = max(pending.wait - 1, 0)
     else:
         rounds = channels.survey_rounds(arms, sdk, orders.mode)
-        if pending is not None or rounds or orders != sdk.held:
+        lapsing = orders.mode is Mode.CENTRALIZED and sdk.held_frames >= RENEW_FRAMES
+        if pending is not None or rounds or orders != sdk.held or lapsing:
             if pending is None or pending.tries:
                 sdk.seq = frames.next_seq(sdk.seq)
             sdk.pending = Pending(orders, rounds)

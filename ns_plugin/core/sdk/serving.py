@@ -66,6 +66,7 @@ def serve(arms: Arms, sdk: Sdk, uplink: Uplink, levels: Levels, outcome: Outcome
     """Follow the survey, and send the Command or feedback that is due, within the budgets."""
     device = arms.device
     sdk.busy = max(sdk.busy - 1, 0)
+    sdk.held_frames += 1 + outcome.lost + outcome.outage + outcome.unobserved
     if uplink.adr:
         sdk.margins = b""
     if sdk.unconfirmed >= 0:

@@ -104,6 +104,8 @@ class Sdk(Struct, array_like=True):
     frequencies_hz: dict[int, int] = {}
     watch: Watch = field(default_factory=Watch)
     meter: Meter = field(default_factory=Meter)
+    #: Frames that it has sent since it confirmed `held`.
+    held_frames: int = 0
 
     @property
     def guessed_dbm(self) -> int:
