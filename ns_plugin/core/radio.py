@@ -73,6 +73,13 @@ RADIOS: dict[str, Radio] = {
         ),
     )
 }
+#: Not for operators: its battery pays for what it radiates and nothing else, which is the paper's energy.
+RADIATED = Radio("radiated", tuple((dbm, milliwatts(dbm) / SUPPLY_VOLTS) for dbm in range(2, 15, 2)), 0.0)
+
+
+def radio_named(name: str, region: Region) -> Radio:
+    """With no name, the region's usual one."""
+    return RADIATED if name == RADIATED.name else RADIOS[name] if name else default_radio(region)
 
 
 def default_radio(region: Region) -> Radio:

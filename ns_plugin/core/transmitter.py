@@ -2,7 +2,7 @@
 
 from functools import lru_cache
 
-from ns_plugin.core.radio import FRAME_OVERHEAD_BYTES, RADIOS, airtime_s, default_radio, milliwatts
+from ns_plugin.core.radio import FRAME_OVERHEAD_BYTES, airtime_s, milliwatts, radio_named
 from ns_plugin.core.regions import Region
 
 #: A LinkADRReq has four bits for the power index.
@@ -12,7 +12,7 @@ POWER_INDICES = range(16)
 class Transmitter:
     def __init__(self, region: Region, radio: str, ceiling_dbm: float | None) -> None:
         self.region = region
-        self.radio = RADIOS[radio] if radio else default_radio(region)
+        self.radio = radio_named(radio, region)
         #: The most that the region and the radio's profile allow, and the most that it does emit.
         self.rated_dbm = min(region.max_eirp_dbm, self.radio.max_dbm)
         self.ceiling_dbm = self.rated_dbm if ceiling_dbm is None else min(ceiling_dbm, self.rated_dbm)

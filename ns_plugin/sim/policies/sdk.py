@@ -7,7 +7,7 @@ from node_sdk.node import Node
 from ns_plugin.core.events import Event, Reception
 from ns_plugin.core.options import Mode, Options
 from ns_plugin.core.outcome import Outcome
-from ns_plugin.core.radio import RADIOS, SNR_FLOOR_DB
+from ns_plugin.core.radio import SNR_FLOOR_DB, radio_named
 from ns_plugin.sim.fleet import Fleet, Message
 from ns_plugin.sim.policies.service import Service
 from ns_plugin.world.device import Frame
@@ -25,7 +25,7 @@ class Sdk(Service):
 
     def __init__(self, fleet: Fleet) -> None:
         super().__init__(fleet)
-        radio = RADIOS.get(self.options.radio, fleet.devices[0].radio)
+        radio = radio_named(self.options.radio, fleet.region)
         config = sdk_config(fleet.region, radio, len(fleet.channels_hz), self.mode, self.options.target_pdr)
         self.nodes = [Node(config) for _ in fleet.devices]
         #: The margin that a LinkCheckAns would carry, for each device whose question has arrived.

@@ -7,7 +7,7 @@ from ns_plugin.core.machine import step
 from ns_plugin.core.network import Network
 from ns_plugin.core.options import Options
 from ns_plugin.core.outcome import Outcome
-from ns_plugin.core.radio import RADIOS, SUPPLY_VOLTS, Radio, milliwatts
+from ns_plugin.core.radio import RADIATED
 from ns_plugin.core.state import Device
 from ns_plugin.sim.fleet import Fleet, Message
 from ns_plugin.sim.policies.base import Policy
@@ -15,8 +15,6 @@ from ns_plugin.world.device import Frame
 from ns_plugin.world.gateways import Sent
 from ns_plugin.world.server import Session, plugin_adr
 
-#: A radio whose battery pays for what it radiates and nothing else: the paper's energy.
-RADIATED = Radio("radiated", tuple((dbm, milliwatts(dbm) / SUPPLY_VOLTS) for dbm in range(2, 15, 2)), 0.0)
 _PLAIN = Mac()
 
 
@@ -36,7 +34,6 @@ class Service(Policy):
         options = structs.replace(fleet.options, policy=self.core_policy, radio=fleet.scenario.radio)
         if not fleet.ideal:
             return options
-        RADIOS.setdefault(RADIATED.name, RADIATED)
         return structs.replace(
             options, radio=RADIATED.name, max_nb_trans=1, commands_per_100=100, gateway_duty=1
         )
