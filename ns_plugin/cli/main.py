@@ -11,6 +11,7 @@ import typer
 from ns_plugin import __version__
 from ns_plugin.cli import backup, bench, demo, doctor, look, plugin, replay, run, simulate, steer, uninstall
 from ns_plugin.errors import InputError
+from ns_plugin.textfile import printable
 
 app = typer.Typer(
     no_args_is_help=True,
@@ -67,5 +68,5 @@ def main() -> None:
 
 def _fail(message: str) -> None:
     if message:
-        print("cdlora:", *message.split(), file=sys.stderr)
+        print("cdlora:", printable(" ".join(message.split())), file=sys.stderr)
     sys.exit(2)

@@ -111,15 +111,10 @@ def count(number: int, noun: str = "device") -> str:
 @contextmanager
 def progress_bar() -> "Iterator[Callable[[pb.Progress], None]]":
     """Shows on standard error, and only at a terminal."""
-    from rich.console import Console
-    from rich.progress import Progress
+    from ns_plugin.report import terminal
 
-    console = Console(stderr=True)
-    with Progress(console=console, transient=True, disable=not console.is_terminal) as bar:
-        task = bar.add_task("Connecting", total=None)
-        yield lambda now: bar.update(
-            task, description=printable(now.step), completed=now.done, total=now.total or 1
-        )
+    with terminal.progress_bar("Connecting") as update:
+        yield lambda now: update(now.done / (now.total or 1), printable(now.step))
 
 
 def follow(stream: Iterable["pb.Progress"]) -> "pb.Report":

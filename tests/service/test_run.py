@@ -111,3 +111,8 @@ async def test_devices_are_followed_as_they_come_and_go(redis_server):
             await console.devices.Delete(api.DeleteDeviceRequest(dev_eui=late.dev_eui))
             await until(lambda: not fleet.server.followed(late.dev_eui))
             assert fleet.server.followed(fleet.euis[1])
+
+
+def test_an_error_never_carries_a_terminal_escape(tmp_path):
+    line = refusal("run", "--config", tmp_path / "a\x1b[2Jb.toml")
+    assert "b.toml" in line and "\x1b" not in line
