@@ -63,7 +63,5 @@ class Source(Protocol):
 
 def stream_time(entry_id: str | bytes) -> float:
     """A stream id as seconds. Ids only ever rise, whatever the clocks of gateways and hosts do."""
-    if isinstance(entry_id, bytes) and entry_id[-2:] == b"-0":  # nearly all
-        return int(entry_id[:-2]) / 1e3
-    milliseconds, sequence = entry_id.split("-") if isinstance(entry_id, str) else entry_id.split(b"-")
-    return int(milliseconds) / 1e3 + min(int(sequence), 999) / 1e6
+    milliseconds, sequence = entry_id.split(b"-") if isinstance(entry_id, bytes) else entry_id.split("-")
+    return float(milliseconds) / 1e3 + (float(sequence) if len(sequence) < 4 else 999) / 1e6

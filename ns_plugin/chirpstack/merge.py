@@ -11,9 +11,10 @@ PATIENCE_S = 5.0
 MAX_WAITING = 256
 
 
-def order(entry: Entry) -> tuple[int, int]:
+def order(entry: Entry) -> float:
     """Ids of two streams compare only to the millisecond. Within one, an uplink's frame is first."""
-    return int(entry.event.time * 1e3 + 5e-4), 0 if isinstance(entry.event, UplinkFrame) else 1
+    event = entry.event
+    return (event.time * 1e3 + 5e-4) // 1 + (0.0 if type(event) is UplinkFrame else 0.5)
 
 
 class Merge:

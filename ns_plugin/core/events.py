@@ -21,7 +21,7 @@ class Answer(NamedTuple):
     channels: bool = True
 
 
-class Reception(NamedTuple):
+class Reception(Struct, frozen=True, gc=False):
     gateway: str
     rssi: float
     snr: float
@@ -36,7 +36,7 @@ class Mac(Struct, frozen=True):
     size: int = 0
 
 
-class Uplink(Struct, frozen=True):
+class Uplink(Struct, frozen=True, gc=False):
     """A data frame, once, with every gateway that heard it."""
 
     time: float

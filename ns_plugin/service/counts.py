@@ -72,26 +72,29 @@ def count(counts: Counts, group: tuple[str, ...], event: Event, outcome: Outcome
         own["energy_millijoules", "radiated"] += round(outcome.radiated_mj * _PER_MJ)
     for fate in outcome.fates:
         own["commands", fate] += 1
-    if isinstance(event, Downlink):
-        own["downlinks", "link_adr_req" if event.request else "other"] += 1
-    elif isinstance(event, Uplink):
+    if isinstance(event, Uplink):
         _count_frames(own, outcome)
         if event.mac is not None and event.mac.answer is not None:
             own["link_adr_ans", "accepted" if all(event.mac.answer) else "refused"] += 1
         if arms is None or outcome.unsupported:
             counts[()]["unsupported_uplinks", outcome.unsupported] += 1
-            return
-        own["sf_uplinks", arms.region.sfs[event.dr]] += 1
-        sdk = arms.device.sdk
-        if sdk is not None:
-            _count_control(own, outcome)
-        if sdk is not None and sdk.self_steered:
-            dbm = sdk.guessed_dbm
         else:
-            dbm = round(arms.emitted_dbm(arms.device.session.setting.power))
-        own["power_uplinks", dbm] += 1
-        for reception in event.receptions:
-            counts[()]["channel_uplinks", arms.region.name, reception.gateway, event.frequency_hz] += 1
+            _count_use(own, counts[()], event, outcome, arms)
+    elif isinstance(event, Downlink):
+        own["downlinks", "link_adr_req" if event.request else "other"] += 1
+
+
+def _count_use(own: _Tally, shared: _Tally, uplink: Uplink, outcome: Outcome, arms: Arms) -> None:
+    region, sdk = arms.region, arms.device.sdk
+    own["sf_uplinks", region.sfs[uplink.dr]] += 1
+    if sdk is not None:
+        _count_control(own, outcome)
+    if sdk is not None and sdk.self_steered:
+        own["power_uplinks", sdk.guessed_dbm] += 1
+    else:
+        own["power_uplinks", round(arms.emitted_dbm(arms.device.session.setting.power))] += 1
+    for reception in uplink.receptions:
+        shared["channel_uplinks", region.name, reception.gateway, uplink.frequency_hz] += 1
 
 
 def _count_control(own: _Tally, outcome: Outcome) -> None:

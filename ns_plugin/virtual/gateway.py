@@ -8,6 +8,7 @@ from typing import Any, NamedTuple, Protocol
 
 from chirpstack_api import gw
 
+from ns_plugin.core.events import Reception
 from ns_plugin.core.radio import airtime_s
 from ns_plugin.world.air import Air, Packet
 
@@ -47,7 +48,7 @@ class Gateways:
 
     def _receive(self, packet: Packet, phy: bytes) -> list[Any]:
         uplink_id = next(self._ids)
-        return [_uplink_frame(packet, phy, uplink_id, *reception) for reception in self.air.receive(packet)]
+        return [_uplink_frame(packet, phy, uplink_id, reception) for reception in self.air.receive(packet)]
 
     async def _exchange(self, uplinks: list[Any]) -> Any:
         return await self.backhaul.exchange(*uplinks) if uplinks else None
@@ -63,18 +64,16 @@ class Gateways:
         return Outcome(True, item.phy_payload, airtime_s(sf, len(item.phy_payload), bandwidth_hz, crc=False))
 
 
-def _uplink_frame(
-    packet: Packet, phy: bytes, uplink_id: int, gateway_id: str, rssi: float, snr: float
-) -> Any:
+def _uplink_frame(packet: Packet, phy: bytes, uplink_id: int, reception: Reception) -> Any:
     lora = {"bandwidth": 125_000, "spreading_factor": packet.sf, "code_rate": gw.CR_4_5}
     frame = gw.UplinkFrame(
         phy_payload=phy,
         tx_info={"frequency": packet.frequency_hz, "modulation": {"lora": lora}},
         rx_info=gw.UplinkRxInfo(
-            gateway_id=gateway_id,
+            gateway_id=reception.gateway,
             uplink_id=uplink_id,
-            rssi=round(rssi),
-            snr=snr,
+            rssi=round(reception.rssi),
+            snr=reception.snr,
             channel=packet.channel,
             context=uplink_id.to_bytes(4),
             crc_status=gw.CRC_OK,

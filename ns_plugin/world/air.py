@@ -19,8 +19,6 @@ SNR_CEILING_DB = 12.0
 #: The paper's table; its model needs this as well as the SINR floor.
 SENSITIVITY_DBM = {7: -123, 8: -126, 9: -129, 10: -132, 11: -133, 12: -136}
 _NEPERS_PER_DB = math.log(10) / 10
-#: Makes a named tuple faster than its own constructor.
-_make = tuple.__new__
 
 Floats = NDArray[np.float64]
 Spread = Annotated[float, Meta(ge=0, le=50)]
@@ -212,7 +210,7 @@ class Air:
                 if snr > SNR_CEILING_DB - 2:
                     snr = min(snr, SNR_CEILING_DB + self._jitter() / 2)
                 snr = (4 * snr + 0.5) // 1 / 4
-            heard += (_make(Reception, (self.gateway_ids[gateway], rssi, snr)),)
+            heard += (Reception(self.gateway_ids[gateway], rssi, snr),)
         return heard
 
     def reaches_device(self, packet: Packet, gateway: int, sf: int, dbm: float, bandwidth_hz: int) -> bool:
