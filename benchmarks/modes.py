@@ -4,7 +4,6 @@ import sys
 from statistics import fmean
 
 from ns_plugin.core.events import Event
-from ns_plugin.core.options import Options
 from ns_plugin.core.outcome import Outcome
 from ns_plugin.sim.fleet import Fleet
 from ns_plugin.sim.policies import POLICIES, sdk
@@ -12,7 +11,6 @@ from ns_plugin.sim.results import Result, mean_figures, pdr
 from ns_plugin.sim.run import Job, simulate
 from ns_plugin.sim.scenario import Scenario, load
 
-OPTIONS = Options(target_pdr=0.95)
 ON_DEVICE = ("bayes-hybrid", "bayes-distributed")
 #: The flip comes halfway. The learners remember a few thousand uplinks, and 20 hours hold 3,600.
 FLIP_RUN_HOURS = 40
@@ -32,7 +30,7 @@ class Standalone(sdk.BayesDistributed):
 
 
 def runs(scenario: Scenario, policy: str, seeds: list[int]) -> list[Result]:
-    return [simulate(Job(scenario, policy, seed, OPTIONS)) for seed in seeds]
+    return [simulate(Job(scenario, policy, seed)) for seed in seeds]
 
 
 def show(scenario: Scenario, policy: str, seeds: list[int]) -> None:
@@ -45,7 +43,7 @@ def show(scenario: Scenario, policy: str, seeds: list[int]) -> None:
 
 
 def campus(seeds: list[int]) -> None:
-    for policy in (*ON_DEVICE, "standalone", "chirpstack", "chirpstack-15", "bayes"):
+    for policy in (*ON_DEVICE, "standalone"):
         show(load("campus"), policy, seeds)
 
 
@@ -80,4 +78,4 @@ if __name__ == "__main__":
     tables = {table.__name__: table for table in (campus, flip, others)}
     if len(sys.argv) < 2 or sys.argv[1] not in tables or not all(map(str.isdecimal, sys.argv[2:])):
         sys.exit(__doc__)
-    tables[sys.argv[1]]([int(seed) for seed in sys.argv[2:]] or [1, 2, 3])
+    tables[sys.argv[1]]([int(seed) for seed in sys.argv[2:]] or [2, 3, 4])

@@ -79,7 +79,7 @@ def sweep(runs: Runs) -> Iterator[Check]:
             yield (
                 f"{name}: 1.2 times {rival}'s EE",
                 ratio >= 1.2,
-                f"{ratio:.2f}: {best} against {point(theirs)}",
+                f"{ratio:.4f}: {best} against {point(theirs)}",
             )
         row(name, *cells)
     row("geometric mean", *(f"{geometric_mean(each):.2f}" for each in ratios.values()))

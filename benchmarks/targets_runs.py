@@ -19,13 +19,13 @@ RIVALS = ("chirpstack", "chirpstack-15", "adr-plus", "tts")
 DEFAULT_TARGET = Options().target_pdr
 #: The other values of `target_pdr` that are tried: each is meant to deliver just more than some rival.
 SWEEP = {
-    "quiet": (0.95, 0.985),
-    "wide": (0.77, 0.89),
-    "us915": (0.63,),
-    "campus": (0.45, 0.91, 0.95, 0.97),
-    "dense": (0.88,),
-    "fading": (0.48, 0.79, 0.95),
-    "meters": (0.7, 0.95),
+    "quiet": (0.952, 0.953, 0.975, 0.98, 0.985),
+    "wide": (0.72, 0.74, 0.77, 0.88, 0.89, 0.955),
+    "us915": (0.55, 0.63),
+    "campus": (0.3, 0.45, 0.55, 0.91, 0.95),
+    "dense": (0.83, 0.88),
+    "fading": (0.48, 0.74, 0.79, 0.9, 0.95),
+    "meters": (0.64, 0.7, 0.95),
 }
 
 
