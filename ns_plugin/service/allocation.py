@@ -15,8 +15,9 @@ from ns_plugin.core.options import Options
 from ns_plugin.core.regions import REGIONS
 from ns_plugin.core.sdk.channels import ask_for_survey
 from ns_plugin.service.worker import Worker
-from ns_plugin.store.codec import Codec, CorruptRecord, Record
+from ns_plugin.store.codec import Codec, Record
 from ns_plugin.store.shard import Shard
+from ns_plugin.store.store import readable_records
 
 log = structlog.get_logger()
 
@@ -66,15 +67,10 @@ async def reallocate(worker: Worker, gateways: Collection[str] = (), *, survey: 
 
 async def _read_cells(shard: Shard, gateways: Collection[str]) -> _Cells:
     cells: _Cells = defaultdict(dict)
-    async for page in shard.scan():
-        for dev_eui, raw in page.items():
-            try:
-                row = _ROWS.decode(raw)
-            except CorruptRecord:
-                continue
-            held = row.device.assignment
-            if held is not None and (not gateways or held.gateway in gateways):
-                cells[held.gateway, row.region][dev_eui] = row.device.survey.copy()
+    async for dev_eui, row in readable_records(shard, _ROWS):
+        held = row.device.assignment
+        if held is not None and (not gateways or held.gateway in gateways):
+            cells[held.gateway, row.region][dev_eui] = row.device.survey.copy()
     return cells
 
 

@@ -15,7 +15,7 @@ from ns_plugin.core.sdk.standing import standing
 from ns_plugin.core.state import TROUBLE, Device
 from ns_plugin.service.rules import Ruling
 from ns_plugin.service.worker import Worker
-from ns_plugin.store.codec import Record
+from ns_plugin.store.codec import RECORDS, Record
 from ns_plugin.store.store import readable_records
 
 #: A device is silent once it has missed this many uplinks, over at least this long.
@@ -91,7 +91,7 @@ async def take_census(worker: Worker, last: Census | None = None, most_portraits
     now = max([time.time(), *(gateway.time for gateway in worker.network.gateways.values())])
     places = len(range(worker.shard.number, most_portraits, worker.network.scale))
     worst: list[tuple[bool, float, str, Record]] = []
-    async for dev_eui, record in readable_records(worker.shard):
+    async for dev_eui, record in readable_records(worker.shard, RECORDS):
         if not record.region:
             continue
         device, ruling = record.device, worker.rules.of(record)

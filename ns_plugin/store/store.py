@@ -3,12 +3,13 @@
 import contextlib
 import zlib
 from collections.abc import AsyncIterator
-from typing import Any, Self
+from typing import Any, Self, TypeVar
 
 from ns_plugin.errors import InputError
-from ns_plugin.store.codec import FORMAT, RECORDS, CorruptRecord, NewerFormat, Record
+from ns_plugin.store.codec import FORMAT, RECORDS, Codec, CorruptRecord, NewerFormat, Record
 from ns_plugin.store.shard import Shard
 
+_T = TypeVar("_T")
 _HEARTBEAT = """
 local time = redis.call('TIME')
 local now = time[1] + time[2] / 1e6
@@ -59,7 +60,7 @@ class Store:
 
     async def records(self) -> AsyncIterator[tuple[str, Record]]:
         for shard in self.shards:
-            async for item in readable_records(shard):
+            async for item in readable_records(shard, RECORDS):
                 yield item
 
     async def paused(self) -> bool:
@@ -77,12 +78,12 @@ class Store:
         await self.redis.zrem(self._prefix + "replicas", replica)
 
 
-async def readable_records(shard: Shard) -> AsyncIterator[tuple[str, Record]]:
+async def readable_records(shard: Shard, codec: Codec[_T]) -> AsyncIterator[tuple[str, _T]]:
     """A corrupt record is left for the device's next event, which reports and replaces it."""
     async for page in shard.scan():
         for dev_eui, raw in page.items():
             try:
-                record = RECORDS.decode(raw)
+                record = codec.decode(raw)
             except CorruptRecord:
                 continue
             yield dev_eui, record
