@@ -64,4 +64,4 @@ class Source(Protocol):
 def stream_time(entry_id: str | bytes) -> float:
     """A stream id as seconds. Ids only ever rise, whatever the clocks of gateways and hosts do."""
     milliseconds, sequence = entry_id.split(b"-") if isinstance(entry_id, bytes) else entry_id.split("-")
-    return float(milliseconds) / 1e3 + (float(sequence) if len(sequence) < 4 else 999) / 1e6
+    return int(milliseconds) / 1e3 + min(int(sequence), 999) / 1e6

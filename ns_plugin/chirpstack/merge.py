@@ -11,10 +11,9 @@ PATIENCE_S = 5.0
 MAX_WAITING = 256
 
 
-def order(entry: Entry) -> float:
+def order(entry: Entry) -> tuple[int, int]:
     """Ids of two streams compare only to the millisecond. Within one, an uplink's frame is first."""
-    event = entry.event
-    return (event.time * 1e3 + 5e-4) // 1 + (0.0 if type(event) is UplinkFrame else 0.5)
+    return int(entry.event.time * 1e3 + 5e-4), 0 if isinstance(entry.event, UplinkFrame) else 1
 
 
 class Merge:
