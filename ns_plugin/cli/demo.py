@@ -1,7 +1,6 @@
 """`cdlora demo`."""
 
 import math
-import os
 import sys
 from typing import Annotated
 
@@ -31,8 +30,6 @@ def demo(
 ) -> None:
     """Watch the real service steer a simulated network, beside stock ADR. It needs no set-up."""
     _check(seconds, rounds, devices, seed, listen)
-    # Everything is on loopback, whatever proxy the shell names.
-    os.environ["no_grpc_proxy"] = "127.0.0.1"  # noqa: SIM112 - gRPC reads it in lower case
 
     import asyncio
 

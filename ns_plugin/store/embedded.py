@@ -34,7 +34,7 @@ def embedded_server(data_dir: Path, *, exclusive: bool, durable: bool = True) ->
 
     with contextlib.ExitStack() as stack:
         try:
-            data_dir = data_dir.expanduser().resolve()
+            data_dir = data_dir.resolve()
             data_dir.mkdir(mode=0o700, parents=True, exist_ok=True)
             lock = stack.enter_context((data_dir / "lock").open("w"))
             socket = _socket_path(data_dir)
