@@ -1,4 +1,4 @@
-"""The figures of docs/modes.md: `python benchmarks/modes.py campus|flip|others [SEED...]`."""
+"""The figures of docs/run/modes.md: `python benchmarks/modes.py campus|flip|others [SEED...]`."""
 
 import sys
 from statistics import fmean

@@ -1,4 +1,4 @@
-"""Check `bayes` against its targets, and print the tables of docs/results.md. Exits 1 if one is missed."""
+"""Check `bayes` against its targets, and print the tables of docs/judge/results.md. Exits 1 on a miss."""
 
 import argparse
 import math

@@ -1,5 +1,5 @@
 # Adds cdlora, Prometheus and Grafana to the official chirpstack-docker set-up, and changes none of its
-# services. docs/deploy.md has the steps. From the chirpstack-docker folder:
+# services. docs/operate/deploy.md has the steps. From the chirpstack-docker folder:
 #
 #   docker compose -f docker-compose.yml -f cdlora/deploy/compose.yml up -d
 #

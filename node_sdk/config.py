@@ -27,7 +27,7 @@ RADIATED = Radio(14, (251, 158, 100, 63, 40, 25, 16), 0)  # The paper's measure:
 
 
 class Config:
-    """A device's fixed settings; docs/sdk.md describes each.
+    """A device's fixed settings; docs/device/sdk.md describes each.
 
     A power *level* counts the distinct powers that both region and radio allow, from 0 for the
     highest. LoRaWAN's first few power indices often all emit the same.

@@ -1,4 +1,4 @@
-"""The control frames, in both directions. docs/protocol.md gives them byte by byte."""
+"""The control frames, in both directions. docs/device/protocol.md gives them byte by byte."""
 
 import struct
 

@@ -1,4 +1,4 @@
-"""The saved state's format, shared with the C SDK. docs/sdk.md describes it."""
+"""The saved state's format, shared with the C SDK. docs/device/sdk.md describes it."""
 
 import struct
 

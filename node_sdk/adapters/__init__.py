@@ -1,1 +1,1 @@
-"""Adapters carry the SDK's settings to a LoRaWAN stack. docs/adapters.md describes each."""
+"""Adapters carry the SDK's settings to a LoRaWAN stack. docs/device/adapters.md describes each."""

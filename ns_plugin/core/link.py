@@ -1,4 +1,4 @@
-"""A belief about one device's link to each gateway that hears it. docs/method.md has the derivation.
+"""A belief about one device's link to each gateway that hears it. docs/judge/method.md has the derivation.
 
 A frame's *level* is the SNR that it would have had at full power. Levels scatter around a mean per
 gateway. A heard frame is a reading of that; a missed one is a censored reading, a collision, or a

@@ -1,1 +1,1 @@
-"""A seeded discrete-event simulator that drives the service's own core. See docs/simulator.md."""
+"""A seeded discrete-event simulator that drives the service's own core. See docs/judge/simulator.md."""

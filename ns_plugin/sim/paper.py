@@ -177,7 +177,8 @@ def report(outcomes: Outcomes) -> str:
         "run unless the row says otherwise. EE is in bits per radiated mJ. The paper ran for 2,000 hours; "
         "in a shorter run the bandits are still learning, and an EE that matches does so only in passing.",
         "No constant was tuned to match. With the rewards as printed, D-LoRa and CD-LoRa settle on faster "
-        "rates than the paper's plots imply, so they deliver less and spend far less. See docs/paper.md.",
+        "rates than the paper's plots imply, so they deliver less and spend far less. "
+        "See docs/judge/paper.md.",
     )
     experiments = dict.fromkeys(case.experiment for case in outcomes)
     sections = [Section("The paper's figures and ours", notes, [beside(outcomes)])]

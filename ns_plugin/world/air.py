@@ -25,7 +25,7 @@ Spread = Annotated[float, Meta(ge=0, le=50)]
 
 
 class Physics(Struct, frozen=True, kw_only=True):
-    """The ground and the weather. The fields are the scenario keys of docs/simulator.md."""
+    """The ground and the weather. The fields are the scenario keys of docs/judge/simulator.md."""
 
     #: `paper` adds the sensitivity table, and reports exact readings.
     model: Literal["field", "paper"] = "field"

@@ -21,7 +21,7 @@ def rows(page):
 
 
 def test_every_setting_with_its_default():
-    listed = rows("settings.md")
+    listed = rows("run/settings.md")
     assert listed.keys() == Settings.model_fields.keys()
     for name, field in Settings.model_fields.items():
         default, meaning = listed[name]
@@ -33,12 +33,16 @@ def test_every_setting_with_its_default():
 
 
 def test_every_command():
-    assert rows("commands.md").keys() == {f"cdlora {name}" for name in typer.main.get_command(app).commands}
+    assert rows("run/commands.md").keys() == {
+        f"cdlora {name}" for name in typer.main.get_command(app).commands
+    }
 
 
 def test_every_method():
-    assert rows("api.md").keys() >= set(pb.DESCRIPTOR.services_by_name["ControlService"].methods_by_name)
+    assert rows("operate/api.md").keys() >= set(
+        pb.DESCRIPTOR.services_by_name["ControlService"].methods_by_name
+    )
 
 
 def test_every_status():
-    assert rows("troubleshooting.md").keys() >= set(Status)
+    assert rows("run/troubleshooting.md").keys() >= set(Status)

@@ -1,4 +1,4 @@
-"""docs/getting-started.md, typed into a shell, against a real ChirpStack and a real Prometheus.
+"""docs/run/getting-started.md, typed into a shell, against a real ChirpStack and a real Prometheus.
 
 Only the addresses, the token, the folder and the scrape interval are the test's own. cdlora is already
 installed, nothing needs sudo, and the test stands in for systemctl.
@@ -30,7 +30,7 @@ from tests.support.aio import in_loop, until
 from tests.support.chirpstack import ChirpStack
 from tests.support.servers import free_port
 
-GUIDE = (Path(__file__).parents[2] / "docs/getting-started.md").read_text(encoding="utf-8")
+GUIDE = (Path(__file__).parents[2] / "docs/run/getting-started.md").read_text(encoding="utf-8")
 RESTART = "sudo systemctl restart chirpstack"
 DEVICES = 20
 

@@ -6,7 +6,7 @@ from tests.grafana.prometheus import ALERTS, ROOT, needs, promtool
 
 CASES = Path(__file__).with_name("alerts.yml")
 RULES = ALERTS.read_text(encoding="utf-8")
-MANUAL = (ROOT / "docs" / "metrics.md").read_text(encoding="utf-8")
+MANUAL = (ROOT / "docs/operate/metrics.md").read_text(encoding="utf-8")
 EXPOSED = {f"cdlora_{name}{'_total' * family.counter}" for name, family in FAMILIES.items()}
 
 

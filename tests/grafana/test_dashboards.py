@@ -157,5 +157,5 @@ async def test_every_panel_shows_the_demo_truly(tmp_path):
 
 def documented_queries():
     return re.findall(
-        r"```promql\n(.*?)```", (ROOT / "docs" / "metrics.md").read_text(encoding="utf-8"), re.S
+        r"```promql\n(.*?)```", (ROOT / "docs/operate/metrics.md").read_text(encoding="utf-8"), re.S
     )

@@ -1,15 +1,12 @@
 """Counting, weak channels and advice."""
 
-from pathlib import Path
-
 import pytest
 
 from ns_plugin.core.options import Options
 from ns_plugin.core.regions import REGIONS
 from ns_plugin.replay.plans import guess_region
 from tests.replay.samples import CHANNELS, as_v3, fading_link, join, replay, up
-
-TRACES = Path(__file__).parents[3] / "shared" / "traces"
+from tests.support.public_data import public_data
 
 
 @pytest.mark.parametrize(
@@ -101,7 +98,6 @@ def test_a_given_region_overrides_the_log(read):
     assert (device.region, device.current.sf) == ("US915", 7)
 
 
-@pytest.mark.skipif(not TRACES.is_dir(), reason="the public logs are not in ../shared/traces")
 @pytest.mark.parametrize(
     ("name", "counts", "weak", "slower"),
     [
@@ -111,7 +107,7 @@ def test_a_given_region_overrides_the_log(read):
     ],
 )
 def test_real_logs(name, counts, weak, slower):
-    answer = replay(TRACES / f"{name}.ndjson.gz")
+    answer = replay(public_data("traces") / f"{name}.ndjson.gz")
     (device,) = answer["devices"]
     assert (device.received, device.lost, device.resets, answer["skipped"]) == (*counts, 0)
     assert device.weak_channels_hz == weak

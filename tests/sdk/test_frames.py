@@ -1,4 +1,4 @@
-"""The control frames, against the examples in docs/protocol.md."""
+"""The control frames, against the examples in docs/device/protocol.md."""
 
 from pathlib import Path
 
@@ -41,7 +41,7 @@ def test_the_documented_examples(text):
     frame, decode = (DOWN[text], frames.decode_downlink) if text in DOWN else (UP[text], frames.decode_uplink)
     assert frame.encode().hex(" ") == text
     assert decode(bytes.fromhex(text)) == frame
-    assert text in (Path(__file__).parents[2] / "docs/protocol.md").read_text()
+    assert text in (Path(__file__).parents[2] / "docs/device/protocol.md").read_text()
 
 
 def test_a_frame_fits_every_rate_of_every_region():

@@ -5,8 +5,8 @@ import pytest
 
 from ns_plugin.errors import InputError
 from ns_plugin.sim.scenario import Scenario, built_in, load
+from tests.support.public_data import public_data
 
-SHARED = Path(__file__).parents[3] / "shared" / "scenarios"
 SMALL = "# Tür\ndevices = 10\ninterval_s = 600\nhours = 5\npayload_bytes = 20\n"
 
 
@@ -20,14 +20,13 @@ def read(tmp_path):
 
 
 def test_every_built_in_scenario_and_every_key_is_documented():
-    manual = (Path(__file__).parents[2] / "docs" / "simulator.md").read_text("utf-8")
+    manual = (Path(__file__).parents[2] / "docs/judge/simulator.md").read_text("utf-8")
     names = [load(name).name for name in built_in()]
     assert [word for word in (*names, *Scenario.__struct_fields__) if f"`{word}`" not in manual] == []
 
 
-@pytest.mark.skipif(not SHARED.is_dir(), reason="the reference scenarios are not in ../shared/scenarios")
 def test_built_in_scenarios_equal_the_reference_files():
-    files = sorted(SHARED.glob("*.toml"))
+    files = sorted(public_data("scenarios").glob("*.toml"))
     assert [load(path) for path in files] == [load(path.stem) for path in files] != []
 
 

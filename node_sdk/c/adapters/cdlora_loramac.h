@@ -1,7 +1,7 @@
 /* cdlora on Semtech's LoRaMac-node 4.7. Compile it with the stack's own REGION_* definitions.
  *
  * Send through cdlora_loramac_send, and call the three hooks from the MAC's callbacks.
- * docs/adapters.md is the manual.
+ * docs/device/adapters.md is the manual.
  */
 #ifndef CDLORA_LORAMAC_H
 #define CDLORA_LORAMAC_H

@@ -1,4 +1,4 @@
-/* cdlora on RadioLib 7: a LoRaWANNode that the SDK steers. docs/adapters.md is the manual.
+/* cdlora on RadioLib 7: a LoRaWANNode that the SDK steers. docs/device/adapters.md is the manual.
  *
  * It is a subclass because RadioLib keeps its channels and NbTrans protected.
  */

@@ -1,7 +1,7 @@
 /* cdlora's node SDK: channel, data rate and power chosen on the device. C99, no heap, no I/O.
  *
  * For each uplink: cdlora_next_uplink, send, cdlora_report, then cdlora_handle_downlink if one
- * came. docs/sdk.md is the manual. Calls on one node must not interrupt each other.
+ * came. docs/device/sdk.md is the manual. Calls on one node must not interrupt each other.
  */
 #ifndef CDLORA_H
 #define CDLORA_H

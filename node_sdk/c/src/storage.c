@@ -1,4 +1,4 @@
-/* The saved state's format, shared with the Python SDK. docs/sdk.md describes it. */
+/* The saved state's format, shared with the Python SDK. docs/device/sdk.md describes it. */
 #include "internal.h"
 
 enum { FORMAT = 1, AT_LEARNER = 5, AT_FALLBACK, AT_COMMAND, AT_WORDS = AT_COMMAND + CDLORA_FRAME_SIZE };

@@ -1,4 +1,4 @@
-"""The setting with the least cost in energy, lost frames and harm to others. See docs/method.md."""
+"""The setting with the least cost in energy, lost frames and harm to others. See docs/judge/method.md."""
 
 from collections.abc import Iterator
 from math import inf

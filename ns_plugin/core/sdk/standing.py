@@ -7,7 +7,9 @@ from ns_plugin.core.state import Device
 
 NEEDS_SDK = "mode {} needs the node SDK, which this device has not announced: it stays centralized"
 CANNOT_LEARN = "mode {} needs a stack that lets the SDK set the data rate: this device stays centralized"
-REFUSED = "the device refused our last command (reason bits 0x{:02x}, see docs/protocol.md): check its tags"
+REFUSED = (
+    "the device refused our last command (reason bits 0x{:02x}, see docs/device/protocol.md): check its tags"
+)
 
 
 class Standing(NamedTuple):
