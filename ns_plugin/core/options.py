@@ -1,5 +1,6 @@
 """What the operator has asked for: defaults for the fleet, overridden by `cdlora.*` tags."""
 
+import re
 from collections.abc import Callable, Collection, Mapping
 from enum import StrEnum
 from typing import Any
@@ -11,6 +12,7 @@ from ns_plugin.core.radio import RADIOS
 
 TAG_PREFIX = "cdlora."
 POLICIES = ("bayes", "cucb")
+MAX_MARGIN_DB = 40
 _ON, _OFF = ("true", "yes", "on", "1"), ("false", "no", "off", "0")
 
 
@@ -35,6 +37,10 @@ class Options(Struct, frozen=True, kw_only=True):
     min_dr: int = 0
     max_dr: int = 15
     max_nb_trans: int = 3
+    #: The least dB between the link's mean SNR and the demodulation floor of its rate; 0 asks for none.
+    margin_db: float = 0.0
+    #: The most that the radio may draw from the battery, whatever the target; 0 is no limit.
+    battery_mah_per_year: float = 0.0
     #: A name in `RADIOS`, or empty for the region's usual radio.
     radio: str = ""
     #: The device's downlink budget: commands per 100 uplinks, and how many may be saved up.
@@ -80,6 +86,19 @@ def _ratio(text: str) -> float:
     return value
 
 
+def _amount(unit: str, most: float) -> Callable[[str], float]:
+    def parse(text: str) -> float:
+        number = text.removesuffix(unit).strip()
+        # 1,200 and 1.200 are each a thousand times more in one country than in another.
+        if re.fullmatch(r"[1-9]\d{0,2}[.,]\d{3}", number):
+            raise ValueError(text)
+        if not 0 <= (value := float(number.replace(",", "."))) <= most:
+            raise ValueError(text)
+        return value
+
+    return parse
+
+
 def _switch(text: str) -> bool:
     return _one_of(_ON + _OFF)(text) in _ON
 
@@ -92,6 +111,8 @@ _TAGS: dict[str, tuple[Callable[[str], Any], str]] = {
     "min_dr": (_whole(0, 15), "a data rate from 0 to 15"),
     "max_dr": (_whole(0, 15), "a data rate from 0 to 15"),
     "max_nb_trans": (_whole(1, 15), "a number from 1 to 15"),
+    "margin_db": (_amount("db", MAX_MARGIN_DB), f"a number of dB from 0 to {MAX_MARGIN_DB}, such as 15"),
+    "battery_mah_per_year": (_amount("mah", 1e6), "a number of mAh with no thousands separator, such as 150"),
     "radio": (_one_of(RADIOS), "one of " + ", ".join(RADIOS)),
     "watch": (_switch, "true or false"),
 }
