@@ -140,6 +140,8 @@ class Device(_message.Message):
     EE_BITS_PER_MJ_FIELD_NUMBER: _builtins.int
     LAST_SEEN_FIELD_NUMBER: _builtins.int
     PROBLEMS_FIELD_NUMBER: _builtins.int
+    BATTERY_MAH_PER_YEAR_FIELD_NUMBER: _builtins.int
+    BINDING_LIMIT_FIELD_NUMBER: _builtins.int
     dev_eui: _builtins.str
     name: _builtins.str
     application_id: _builtins.str
@@ -167,6 +169,10 @@ class Device(_message.Message):
     recent_pdr: _builtins.float
     """Over about its last hundred frames."""
     ee_bits_per_mj: _builtins.float
+    battery_mah_per_year: _builtins.float
+    """What its radio draws from the battery at its setting and its rate of uplinks."""
+    binding_limit: _builtins.str
+    """The limit that decides its setting, or empty: target_pdr, margin_db, battery_mah_per_year or duty_cycle."""
     @_builtins.property
     def setting(self) -> Global___Setting:
         """Absent before its first uplink, and at a data rate that is not steered."""
@@ -202,17 +208,23 @@ class Device(_message.Message):
         ee_bits_per_mj: _builtins.float | None = ...,
         last_seen: _timestamp_pb2.Timestamp | None = ...,
         problems: _abc.Iterable[_builtins.str] | None = ...,
+        battery_mah_per_year: _builtins.float | None = ...,
+        binding_limit: _builtins.str = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["_ee_bits_per_mj", b"_ee_bits_per_mj", "_pdr", b"_pdr", "_recent_pdr", b"_recent_pdr", "ee_bits_per_mj", b"ee_bits_per_mj", "last_seen", b"last_seen", "pdr", b"pdr", "recent_pdr", b"recent_pdr", "setting", b"setting"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_battery_mah_per_year", b"_battery_mah_per_year", "_ee_bits_per_mj", b"_ee_bits_per_mj", "_pdr", b"_pdr", "_recent_pdr", b"_recent_pdr", "battery_mah_per_year", b"battery_mah_per_year", "ee_bits_per_mj", b"ee_bits_per_mj", "last_seen", b"last_seen", "pdr", b"pdr", "recent_pdr", b"recent_pdr", "setting", b"setting"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_ee_bits_per_mj", b"_ee_bits_per_mj", "_pdr", b"_pdr", "_recent_pdr", b"_recent_pdr", "application", b"application", "application_id", b"application_id", "dev_eui", b"dev_eui", "ee_bits_per_mj", b"ee_bits_per_mj", "group", b"group", "last_seen", b"last_seen", "lost", b"lost", "mode", b"mode", "name", b"name", "pdr", b"pdr", "pending_mode", b"pending_mode", "policy", b"policy", "problems", b"problems", "profile_id", b"profile_id", "received", b"received", "recent_pdr", b"recent_pdr", "region", b"region", "sdk", b"sdk", "setting", b"setting", "setting_known", b"setting_known", "silent", b"silent", "status", b"status"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_battery_mah_per_year", b"_battery_mah_per_year", "_ee_bits_per_mj", b"_ee_bits_per_mj", "_pdr", b"_pdr", "_recent_pdr", b"_recent_pdr", "application", b"application", "application_id", b"application_id", "battery_mah_per_year", b"battery_mah_per_year", "binding_limit", b"binding_limit", "dev_eui", b"dev_eui", "ee_bits_per_mj", b"ee_bits_per_mj", "group", b"group", "last_seen", b"last_seen", "lost", b"lost", "mode", b"mode", "name", b"name", "pdr", b"pdr", "pending_mode", b"pending_mode", "policy", b"policy", "problems", b"problems", "profile_id", b"profile_id", "received", b"received", "recent_pdr", b"recent_pdr", "region", b"region", "sdk", b"sdk", "setting", b"setting", "setting_known", b"setting_known", "silent", b"silent", "status", b"status"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    _WhichOneofReturnType__battery_mah_per_year: _TypeAlias = _typing.Literal["battery_mah_per_year"]  # noqa: Y015
+    _WhichOneofArgType__battery_mah_per_year: _TypeAlias = _typing.Literal["_battery_mah_per_year", b"_battery_mah_per_year"]  # noqa: Y015
     _WhichOneofReturnType__ee_bits_per_mj: _TypeAlias = _typing.Literal["ee_bits_per_mj"]  # noqa: Y015
     _WhichOneofArgType__ee_bits_per_mj: _TypeAlias = _typing.Literal["_ee_bits_per_mj", b"_ee_bits_per_mj"]  # noqa: Y015
     _WhichOneofReturnType__pdr: _TypeAlias = _typing.Literal["pdr"]  # noqa: Y015
     _WhichOneofArgType__pdr: _TypeAlias = _typing.Literal["_pdr", b"_pdr"]  # noqa: Y015
     _WhichOneofReturnType__recent_pdr: _TypeAlias = _typing.Literal["recent_pdr"]  # noqa: Y015
     _WhichOneofArgType__recent_pdr: _TypeAlias = _typing.Literal["_recent_pdr", b"_recent_pdr"]  # noqa: Y015
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__battery_mah_per_year) -> _WhichOneofReturnType__battery_mah_per_year | None: ...
     @_typing.overload
     def WhichOneof(self, oneof_group: _WhichOneofArgType__ee_bits_per_mj) -> _WhichOneofReturnType__ee_bits_per_mj | None: ...
     @_typing.overload
