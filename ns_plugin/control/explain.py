@@ -25,6 +25,7 @@ _NOT_STEERED = {
     Status.NOT_SENT: "ChirpStack does not send our commands. Run `cdlora doctor`.",
     Status.NO_FRAME_LOG: "ChirpStack logs no frames for it, so its power is unknown. Run `cdlora doctor`.",
     Status.UNSUPPORTED: "Its region or modulation, or a relay, is one that we leave to stock ADR.",
+    Status.TS004_PROTECTED: "Steering begins with its next uplink.",
 }
 
 

@@ -9,7 +9,7 @@ from ns_plugin.core.state import Device, Fate, Session
 #: LoRaWAN's ADR_ACK_LIMIT and ADR_ACK_DELAY: frames without a downlink until a device asks for
 #: one, and further frames until it returns to full power.
 ACK_LIMIT, ACK_DELAY = 64, 32
-#: ChirpStack sends no more LinkADRReq in a session after this many refusals in a row.
+#: By default, ChirpStack sends no more LinkADRReq in a session after this many refusals in a row.
 LOCK_OUT_STRIKES = 2
 #: Failures in a row that are retried at once; later ones wait twice as long each time.
 FREE_RETRIES = 2

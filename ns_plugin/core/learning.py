@@ -8,8 +8,10 @@ from ns_plugin.core.arms import Arms
 from ns_plugin.core.events import Setting, Uplink
 from ns_plugin.core.forecast import collision
 from ns_plugin.core.link import Levels, Link
+from ns_plugin.core.network import Network
 from ns_plugin.core.outcome import Outcome
 from ns_plugin.core.policies import BY_NAME
+from ns_plugin.core.state import Device
 from ns_plugin.core.transmitter import transmitter
 
 #: Frames between two tries at giving a device its channels, and between two looks at them after that.
@@ -33,10 +35,11 @@ def measure(arms: Arms, uplink: Uplink, gap: int = 0) -> Levels:
     levels: dict[str, tuple[float, bool]] = {}
     # A gateway with several antennas is listed once for each; its best one speaks for it.
     receptions = uplink.receptions
+    complete_since = max(network.blind_until, network.replayed_until, arms.device.blind_until)
     for reception in sorted(receptions, key=_SNR, reverse=True) if len(receptions) > 1 else receptions:
         name = reception.gateway
         if name not in levels and name not in excluded:
-            snr_db, measured = network.gateway(name).hear(uplink, reception, sf, copies)
+            snr_db, measured = network.gateway(name).hear(uplink, reception, sf, copies, complete_since)
             levels[name] = (snr_db + backoff_db, measured)
     return levels
 
@@ -139,8 +142,7 @@ def _survey(arms: Arms, uplink: Uplink, levels: Levels) -> None:
 def assign(arms: Arms, channels_hz: tuple[int, ...] = ()) -> None:
     """Give the device `channels_hz`, or else the best that are left, without moving any other device."""
     device, network = arms.device, arms.network
-    if (held := device.assignment) is not None:
-        _add_load(network.gateway(held.gateway).channels, held.channels_hz, -1)
+    unassign(device, network)
     cell = device.link.paths[0].gateway
     load = network.gateway(cell).channels
     with_cell = bool(channels_hz)
@@ -152,6 +154,13 @@ def assign(arms: Arms, channels_hz: tuple[int, ...] = ()) -> None:
         )
     sfs = caasi.usable_sfs(device.link, arms.region.sfs)
     device.assignment = caasi.Assignment(cell, channels_hz, sfs, device.survey.level_db, with_cell)
+
+
+def unassign(device: Device, network: Network) -> None:
+    """Take the device off its gateway's channels. Call this before dropping a device's state."""
+    if (held := device.assignment) is not None:
+        _add_load(network.gateway(held.gateway).channels, held.channels_hz, -1)
+        device.assignment = None
 
 
 def _add_load(load: dict[int, int], channels_hz: tuple[int, ...], devices: int) -> None:

@@ -35,16 +35,20 @@ class Gateway(Struct, array_like=True):
     debt_s: float = 0.0
     debt_time: float = 0.0
 
-    def hear(self, uplink: Uplink, reception: Reception, sf: int, copies: int) -> tuple[float, bool]:
+    def hear(
+        self, uplink: Uplink, reception: Reception, sf: int, copies: int, complete_since: float = 0.0
+    ) -> tuple[float, bool]:
         """Take a frame that stands for `copies` transmissions.
 
+        A silence that began before `complete_since` may be ours and not the gateway's, and is no outage.
         Returns the best guess at its true SNR, and whether that is a measurement.
         """
         time, channels, snr = uplink.time, self.channels, reception.snr
         if not self.frames:
             self.time = self.traffic.since = time
         elif time > self.time:
-            self._watch_silence(time)
+            if self.time >= complete_since:
+                self._watch_silence(time)
             self.time = time
         self.frames += 1
         if uplink.frequency_hz not in channels and len(channels) < MAX_CHANNELS:
@@ -105,6 +109,8 @@ class Network(Struct):
     scale: int = 1
     #: Gateways changed since the store last emptied this set.
     touched: set[str] = field(default_factory=set)
+    #: Events before this time come from each device's own history, so not in order across devices.
+    replayed_until: float = 0.0
 
     def collisions(self, gateway_id: str) -> Collisions:
         gateway = self.gateways.get(gateway_id)

@@ -58,6 +58,12 @@ class Options(Struct, frozen=True, kw_only=True):
     control_port: int = DEFAULT_PORT
     #: Give it metrics of its own, however well it does.
     watch: bool = False
+    #: Refusals in a row after which ChirpStack still sends LinkADRReq: its own setting of this name.
+    max_mac_command_error_count: int = 1
+    #: Write to the device although that zeroes ChirpStack's TS004 (firmware update) session counters.
+    allow_ts004_reset: bool = False
+    #: Set by the service: the device is only observed because a write would zero those counters.
+    protects_ts004: bool = False
 
 
 def _one_of(names: Collection[str]) -> Callable[[str], str]:
@@ -115,6 +121,7 @@ _TAGS: dict[str, tuple[Callable[[str], Any], str]] = {
     "battery_mah_per_year": (_amount("mah", 1e6), "a number of mAh with no thousands separator, such as 150"),
     "radio": (_one_of(RADIOS), "one of " + ", ".join(RADIOS)),
     "watch": (_switch, "true or false"),
+    "allow_ts004_reset": (_switch, "true or false"),
 }
 
 

@@ -42,6 +42,8 @@ class Status(StrEnum):
     NOT_SENT = "not_sent"
     NO_FRAME_LOG = "no_frame_log"
     UNSUPPORTED = "unsupported"
+    #: Not written to, because that would zero its TS004 (firmware update) session counters.
+    TS004_PROTECTED = "ts004_protected"
 
 
 #: The device should be steered, and cannot be.

@@ -58,10 +58,10 @@ def _obstacle(arms: Arms, uplink: Uplink) -> Status | None:
     session = arms.device.session
     if not uplink.adr:
         return Status.ADR_OFF
-    if session.strikes >= commands.LOCK_OUT_STRIKES:
+    if session.strikes > arms.options.max_mac_command_error_count:
         return Status.LOCKED_OUT
     if arms.options.mode is _OBSERVE:
-        return Status.OBSERVING
+        return Status.TS004_PROTECTED if arms.options.protects_ts004 else Status.OBSERVING
     if uplink.mac is None and not session.certain:
         return Status.NO_FRAME_LOG
     return None if arms.device.link.paths else Status.WAITING
@@ -77,6 +77,11 @@ def _decide(arms: Arms, uplink: Uplink, outcome: Outcome) -> bool:
     session.next_decision = uplink.f_cnt + wait
     if wanted is None:
         return False
+    if wanted != session.setting and not arms.options.max_mac_command_error_count:
+        wanted = _nearest_accepted(device, wanted)
+        if wanted is None:
+            session.directive = None  # Stock ADR takes the device, and may find out more.
+            return False
     if wanted == session.setting and session.certain and not _owes_a_sure_command(device):
         return True
     setting = _sendable(arms, wanted)
@@ -98,6 +103,13 @@ def _decide(arms: Arms, uplink: Uplink, outcome: Outcome) -> bool:
     return True
 
 
+def _nearest_accepted(device: Device, wanted: Setting) -> Setting | None:
+    """For a server at which one refusal ends ADR: no faster and no weaker, and known to be accepted."""
+    drs = [dr for dr in device.abilities.used_drs if dr <= wanted.dr]
+    powers = [power for power in device.abilities.accepted_powers if power <= wanted.power]
+    return Setting(max(drs), max(powers), wanted.nb_trans) if drs and powers else None
+
+
 def _owes_a_sure_command(device: Device) -> bool:
     """Only an accepted request clears a refusal, and until then nothing new can be tried."""
     return device.session.strikes > 0 and bool(device.abilities.accepted_powers)
@@ -110,8 +122,10 @@ def _sendable(arms: Arms, wanted: Setting) -> Setting | None:
         return None
     # Where we never learnt ChirpStack's belief, a command that it did not send may have equalled it.
     may_equal = not session.certain and session.failures % 2 == 1 and wanted.dr == session.setting.dr
+    may_be_refused = bool(arms.options.max_mac_command_error_count)
+    accepted = arms.device.abilities.accepted_powers
     if wanted != session.believed and not may_equal:
-        return wanted
+        return wanted if may_be_refused or wanted.power in accepted else None
     dr, power, copies = wanted
     neighbours = [
         Setting(dr, power - 1, copies),
@@ -119,7 +133,11 @@ def _sendable(arms: Arms, wanted: Setting) -> Setting | None:
         Setting(dr, power, copies + 1),
     ]
     for other in (*neighbours, Setting(dr, power, copies - 1)):
-        if arms.allows(other) and arms.within_reach(dr, other.power):
+        if (
+            arms.allows(other)
+            and arms.within_reach(dr, other.power)
+            and (may_be_refused or other.power in accepted)
+        ):
             return other
     return None
 

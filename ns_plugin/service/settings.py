@@ -115,6 +115,11 @@ class Settings(BaseSettings):
         le=16_384,
         description="Uplinks after which stock ADR takes over from a dead service.",
     )
+    max_mac_command_error_count: int = Field(
+        _DEFAULT.max_mac_command_error_count,
+        ge=0,
+        description="ChirpStack's [network] setting of this name. At 0 we risk no refusal.",
+    )
     excluded_gateways: Annotated[frozenset[str], NoDecode] = Field(
         frozenset(), description="Gateways never to rely on, such as moving ones; comma-separated."
     )

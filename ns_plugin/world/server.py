@@ -15,7 +15,7 @@ from ns_plugin.core.regions import Region
 from ns_plugin.world.device import Frame
 
 HISTORY = 20
-#: ChirpStack's `max_mac_command_error_count`: one refusal more ends LinkADRReq for the session.
+#: The default of ChirpStack's `max_mac_command_error_count`: one refusal more ends ADR for the session.
 MAX_REFUSALS = 1
 EMPTY_DOWNLINK_BYTES = 12
 LINK_ADR_REQ_BYTES = 5
@@ -111,13 +111,14 @@ class Session:
         self.snrs: deque[float] = deque(maxlen=HISTORY)
         self.powers: deque[int] = deque(maxlen=HISTORY)
         self.refusals = 0
+        self.max_refusals = MAX_REFUSALS
         self._pending: Reply | None = None
         self._mask = tuple(channels_hz) if region.fixed_plan and channels_hz else None
         self._mask_due = None if mask_known else self._mask
 
     @property
     def locked_out(self) -> bool:
-        return self.refusals > MAX_REFUSALS
+        return self.refusals > self.max_refusals
 
     def is_repeat(self, frame: Frame) -> bool:
         """ChirpStack drops a counter that has not risen: no event, no history, no downlink."""
