@@ -3,8 +3,8 @@
     with ChirpStack(tmp_path) as chirpstack:  # skips the test, with the reason, where none can run
         chirpstack.server, chirpstack.api_key, chirpstack.redis_url
 
-The binary, an SQLite build, is named by CHIRPSTACK_BIN or found on PATH. Without one, Docker runs the
-official image.
+The binary is named by CHIRPSTACK_BIN or found on PATH. A PostgreSQL build gets a server of its own.
+Without a binary, Docker runs the official image.
 """
 
 import contextlib
@@ -23,6 +23,7 @@ from chirpstack_api import api
 from ns_plugin.chirpstack.plugin import plugin_source
 from ns_plugin.virtual.mqtt import MqttBackhaul
 from ns_plugin.virtual.plans import PLANS
+from tests.support.postgres import dsn, postgres
 from tests.support.servers import RedisServer, free_port, listening, wait_for
 from tests.support.tls import TlsProxy
 
@@ -85,11 +86,11 @@ def _docker_command(stack, folder):
         DockerClient().client.ping()
     except Exception as error:
         pytest.skip(f"no ChirpStack: CHIRPSTACK_BIN is unset, none is on PATH, and Docker says: {error}")
-    postgres = stack.enter_context(PostgresContainer("postgres:16-alpine", driver=None))
-    postgres.exec(["psql", "-U", postgres.username, postgres.dbname, "-c", "create extension pg_trgm"])
+    database = stack.enter_context(PostgresContainer("postgres:16-alpine", driver=None))
+    database.exec(["psql", "-U", database.username, database.dbname, "-c", "create extension pg_trgm"])
     name = f"cdlora-test-{secrets.token_hex(6)}"
     run = ["docker", "run", "--rm", "--name", name, "--network", "host", "--user", str(os.getuid())]
-    settings = {"postgresql": {"dsn": postgres.get_connection_url() + "?sslmode=disable"}}
+    settings = {"postgresql": {"dsn": database.get_connection_url() + "?sslmode=disable"}}
     return [*run, "--volume", f"{folder}:{folder}", IMAGE], ["docker", "rm", "--force", name], settings
 
 
@@ -103,7 +104,7 @@ class ChirpStack:
         self.folder = folder / "chirpstack"
         self.config, self.region = config or {}, region or {}
         self.plugins = [plugin_source()] if plugins is None else plugins
-        self.port, self.mqtt_port = free_port(), free_port()
+        self.port, self.mqtt_port, self._postgres_port = free_port(), free_port(), free_port()
         self.server = f"127.0.0.1:{self.port}"
         self._secret = secrets.token_hex(16)
         self._running = contextlib.ExitStack()
@@ -115,9 +116,7 @@ class ChirpStack:
             self._start_broker(stack)
             self.redis_url = stack.enter_context(RedisServer()).url
             self._write_config()
-            made = subprocess.run([*self._command, "create-api-key", "--name", "tests"], capture_output=True)
-            assert made.returncode == 0, f"ChirpStack (it must be an SQLite build) failed: {made.stderr}"
-            self.api_key = re.search(r"token: (\S+)", made.stdout.decode())[1]
+            self.api_key = self._create_key(stack)
             stack.callback(self.stop)
             self.start()
             self._stack = stack.pop_all()
@@ -190,10 +189,22 @@ class ChirpStack:
                 "pragmas": pragmas,
                 "max_open_connections": 1,
             }
-            command, self._remove, self._database = [binary], None, {"sqlite": sqlite}
+            # Each build reads its own section, and ignores the other.
+            self._database = {"sqlite": sqlite, "postgresql": {"dsn": dsn(self._postgres_port)}}
+            command, self._remove = [binary], None
         else:
             command, self._remove, self._database = _docker_command(stack, self.folder)
         self._command = [*command, "--config", str(self.folder / "config")]
+
+    def _create_key(self, stack):
+        """Nothing tells the two builds apart but that one fails here for want of PostgreSQL."""
+        command = [*self._command, "create-api-key", "--name", "tests"]
+        made = subprocess.run(command, capture_output=True, text=True)
+        if made.returncode and not self._remove and not (self.folder / "db.sqlite").exists():
+            stack.enter_context(postgres(self._postgres_port))
+            made = subprocess.run(command, capture_output=True, text=True)
+        assert made.returncode == 0, f"ChirpStack failed: {made.stdout}{made.stderr}"
+        return re.search(r"token: (\S+)", made.stdout)[1]
 
     def _start_broker(self, stack):
         mosquitto = shutil.which("mosquitto") or shutil.which("mosquitto", path="/usr/sbin")

@@ -1,0 +1,59 @@
+"""A PostgreSQL of the test's own, on loopback."""
+
+import contextlib
+import os
+import shutil
+import signal
+import subprocess
+import tempfile
+from pathlib import Path
+
+import pytest
+
+from tests.support.servers import wait_for
+
+
+def _programs():
+    """The folder of the server's programs. Debian keeps them off PATH."""
+    on_path = shutil.which("initdb")
+    found = [Path(on_path).resolve()] if on_path else sorted(Path("/usr/lib/postgresql").glob("*/bin/initdb"))
+    if not found:
+        pytest.skip("this ChirpStack is a PostgreSQL build: install postgresql")
+    return found[-1].parent
+
+
+def dsn(port):
+    return f"postgres://chirpstack@127.0.0.1:{port}/postgres?sslmode=disable"
+
+
+@contextlib.contextmanager
+def postgres(port):
+    """An empty database at `dsn(port)`, with the extension that ChirpStack needs."""
+    programs = _programs()
+    # PostgreSQL refuses to run as root, and another user cannot enter pytest's folders.
+    with tempfile.TemporaryDirectory(prefix="cdlora-postgres-") as folder, tempfile.TemporaryFile() as log:
+        options = {"cwd": folder, "stdout": log, "stderr": log}
+        if os.getuid() == 0:
+            shutil.chown(folder, "nobody")
+            options["user"] = "nobody"
+
+        def said():
+            log.seek(0)
+            return log.read().decode(errors="replace")
+
+        def succeeds(program, *arguments):
+            return subprocess.run([programs / program, *arguments], **options).returncode == 0
+
+        def ready():
+            assert server.poll() is None, f"PostgreSQL exited:\n{said()}"
+            return succeeds("psql", "-X", dsn(port), "-c", "create extension if not exists pg_trgm")
+
+        new = ["--username=chirpstack", "--auth=trust", "--encoding=UTF8", "--locale=C", "--no-sync"]
+        assert succeeds("initdb", "-D", "data", *new), said()
+        command = [programs / "postgres", "-D", "data", "-h", "127.0.0.1", "-p", str(port), "-k", "", "-F"]
+        with subprocess.Popen(command, **options) as server:
+            try:
+                wait_for(ready, 60, "PostgreSQL")
+                yield
+            finally:
+                server.send_signal(signal.SIGQUIT)  # Unlike SIGKILL, this ends its children too.
