@@ -30,6 +30,8 @@ ABOUT = CONTENDERS | {
     "naive-mab": "A baseline of the paper: UCB1",
     "mix-mab": "A baseline of the paper: EXP3",
     "random": "A baseline of the paper: any setting",
+    "best-fixed": "A bound: the best fixed setting for each device, with hindsight",
+    "oracle": "A bound: knows every link at every moment",
 }
 
 
@@ -107,7 +109,7 @@ def report(scenario: Scenario, runs: Runs, seeds: Sequence[int]) -> str:
         "arrive. EE is delivered payload bits per mJ. The worst tenth is the mean PDR of the tenth of "
         "devices that deliver least. Downlinks of every kind are counted per 100 frames."
     )
-    if scenario.model == "field" and not scenario.free_acks and "d-lora" in runs:
+    if scenario.model != "paper" and not scenario.free_acks and "d-lora" in runs:
         terms += " The paper's bandits on devices ask for an acknowledgement of every frame, and pay for it."
     uses = [sf_use(periods), power_use(periods), channel_use(periods, scenario.channels_hz)]
     sections = [

@@ -50,7 +50,8 @@ class Engine:
     def _start(self, index: int, now: float) -> Packet:
         fleet = self.fleet
         device = fleet.devices[index]
-        if not device.repeats_left:
+        repeat = device.repeats_left > 0
+        if not repeat:
             control = self._controls.get(index)
             confirmed = self.policy.before_frame(index, EPOCH + now, control)
             if control is None:
@@ -62,7 +63,7 @@ class Engine:
             self._frames[index] = frame
         transmission = frequency_hz, sf, dbm, airtime = device.transmit()
         fleet.usage[transmission] += 1
-        return fleet.air.send(index, now, frequency_hz, sf, dbm, airtime)
+        return fleet.air.send(index, now, frequency_hz, sf, dbm, airtime, repeat)
 
     def _finish(self, index: int, packet: Packet) -> float:
         """Settle a transmission that has ended, and return when the device next sends."""

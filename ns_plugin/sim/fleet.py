@@ -12,6 +12,7 @@ from ns_plugin.core.radio import RADIOS, Radio, airtime_s, milliwatts
 from ns_plugin.sim.scenario import Scenario
 from ns_plugin.world.air import Air, stream
 from ns_plugin.world.device import EndDevice, Frame
+from ns_plugin.world.recorded_air import RecordedAir
 
 
 class Message(NamedTuple):
@@ -43,17 +44,27 @@ class PaperDevice(EndDevice):
         super().hear(airtime, request)
 
 
+def _air(scenario: Scenario, seed: int) -> Air:
+    if scenario.model != "recorded":
+        return Air(scenario, scenario.devices, scenario.channels_hz, seed)
+    return RecordedAir(
+        scenario.recorded, scenario.devices, scenario.channels_hz, scenario.plan.sfs, seed, physics=scenario
+    )
+
+
 class Fleet:
     """The air, the devices on it, and the counts so far. Devices are known by their index."""
 
-    def __init__(self, scenario: Scenario, seed: int, options: Options) -> None:
+    def __init__(self, scenario: Scenario, seed: int, options: Options, energy_price: float = 0.0) -> None:
         self.scenario = scenario
+        self.seed = seed
         self.options = options
+        self.energy_price = energy_price
         self.region = scenario.plan
         self.channels_hz = scenario.channels_hz
         #: The paper's model: feedback is free and instant, and energy is what is radiated.
         self.ideal = scenario.model == "paper"
-        self.air = Air(scenario, scenario.devices, self.channels_hz, seed)
+        self.air = _air(scenario, seed)
         traffic, chance, self.weather_rng, self.policy_rng = np.random.default_rng([seed, 1]).spawn(4)
         self.wait_s = stream(lambda n: traffic.exponential(scenario.interval_s, n))
         self.uniform = stream(chance.random)

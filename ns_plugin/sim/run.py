@@ -30,12 +30,14 @@ class Job(Struct, frozen=True):
     seed: int = 1
     #: For the policies that run the service's core.
     options: Options = Options()
+    #: For `best-fixed` and `oracle`: a point of their frontier, in place of `target_pdr`. See `hindsight`.
+    energy_price: float = 0.0
 
 
 def simulate(job: Job, progress: Callable[[float], None] = lambda done: None) -> Result:
     """Run a job. The same job always gives the same figures; `progress` hears the share that is done."""
     started = time.process_time()
-    fleet = Fleet(job.scenario, job.seed, job.options)
+    fleet = Fleet(job.scenario, job.seed, job.options, job.energy_price)
     periods = play(fleet, engine_for(fleet, policy_named(job.policy)(fleet)), progress)
     if not any(fleet.sent):
         raise InputError(

@@ -14,8 +14,10 @@ from msgspec import Meta, Struct
 from ns_plugin.core.radio import RADIOS
 from ns_plugin.core.regions import REGIONS, Region, region_named
 from ns_plugin.errors import InputError
+from ns_plugin.sim.recording_csv import read_recording
 from ns_plugin.textfile import printable, read_toml
 from ns_plugin.world.air import Physics, gateway_channels
+from ns_plugin.world.recording import Recording
 
 #: Uplinks times gateways: about twenty minutes of one core without a policy.
 MAX_RECEPTIONS = 200_000_000
@@ -76,6 +78,13 @@ class Scenario(Physics, frozen=True, kw_only=True, forbid_unknown_fields=True):
     moving_share: Share = 0.0
     speed_m_per_hour: Annotated[float, Meta(ge=0, le=1e6)] = 100.0
     changes: Annotated[tuple[Jam | Fade | Outage, ...], Meta(max_length=1000)] = ()
+    #: For the `recorded` model: its CSV file, and which of its channels to use (by default all).
+    recording: str = ""
+    channels_mhz: tuple[Annotated[float, Meta(ge=100, le=1000)], ...] = ()
+
+    @property
+    def recorded(self) -> Recording:
+        return read_recording(Path(self.recording))
 
     @property
     def plan(self) -> Region:
@@ -86,7 +95,11 @@ class Scenario(Physics, frozen=True, kw_only=True, forbid_unknown_fields=True):
 
     @property
     def channels_hz(self) -> tuple[int, ...]:
-        return gateway_channels(self.plan)
+        if self.model != "recorded":
+            return gateway_channels(self.plan)
+        return (
+            tuple(sorted({round(mhz * 1e4) * 100 for mhz in self.channels_mhz})) or self.recorded.channels_hz
+        )
 
     @property
     def drift_step_s(self) -> float:
@@ -116,6 +129,9 @@ def load(source: str | Path, **overrides: Any) -> Scenario:
         )
     elif path.suffix or path.name != str(source) or os.path.exists(path):
         keys = read_toml(path)
+        if isinstance(name := keys.get("recording"), str) and name:
+            keys["recording"] = str(path.absolute().parent / os.path.expanduser(name))
+            keys.setdefault("model", "recorded")
     else:
         raise InputError(
             f"{str(source)!r} is no file and no built-in scenario: use one of {', '.join(built_in())}"
@@ -129,7 +145,7 @@ def vary(scenario: Scenario, **overrides: Any) -> Scenario:
     varied = _parse(msgspec.to_builtins(scenario) | given, scenario.name)
     if "hours" in given:
         varied = _stretch(varied, varied.hours / scenario.hours)
-    if problem := _conflict(varied) or _oversize(varied):
+    if problem := _recording_conflict(varied) or _conflict(varied) or _oversize(varied):
         raise InputError(f"{scenario.name}: {problem}")
     return varied
 
@@ -178,7 +194,7 @@ def _explain(message: str, keys: dict[str, Any]) -> str:
     if where == "changes" and isinstance(keys[where], dict):
         problem = "begin each with [[changes]]"
     elif where == "model":
-        problem = 'use "field" or "paper"'
+        problem = 'use "field", "paper" or "recorded"'
     elif where == "duty_cycle":
         problem = 'use "hourly" or "off-time"'
     elif where.endswith(".kind"):
@@ -188,11 +204,32 @@ def _explain(message: str, keys: dict[str, Any]) -> str:
     return f"{where}: {problem}" if where else problem
 
 
+def _recording_conflict(scenario: Scenario) -> str | None:
+    if scenario.model != "recorded":
+        unused = scenario.recording or scenario.channels_mhz
+        return 'recording and channels_mhz need model = "recorded"' if unused else None
+    if not scenario.recording:
+        return 'the recorded model needs a CSV file, such as recording = "site.csv"'
+    plain = Scenario(devices=1, interval_s=1, hours=1, payload_bytes=1)
+    for key in (*Physics.__struct_fields__, "flip_at_hours", "moving_share", "all_channels"):
+        if key not in ("model", "duty_cycle") and getattr(scenario, key) != getattr(plain, key):
+            return f"{key} has no effect on a recording: remove it"
+    if not all(isinstance(change, Outage) for change in scenario.changes):
+        return "a recording cannot be jammed or faded: of the changes, only an outage applies"
+    recording = scenario.recorded
+    if absent := set(scenario.channels_hz) - set(recording.channels_hz):
+        known = ", ".join(f"{hz / 1e6:g}" for hz in recording.channels_hz)
+        return f"channels_mhz has {min(absent) / 1e6:g}, but the recording's channels are {known}"
+    if gap := recording.missing(scenario.plan.sfs, scenario.channels_hz):
+        return f"{gap}: record every SF of the region, or leave the channel out of channels_mhz"
+    return None
+
+
 def _conflict(scenario: Scenario) -> str | None:
     channels, limit = len(scenario.channels_hz), scenario.plan.payload_limits[0]
     if scenario.radio and scenario.radio not in RADIOS:
         return f"radio {scenario.radio!r} is unknown: use one of {', '.join(RADIOS)}"
-    if scenario.model == "field" and scenario.payload_bytes > limit:
+    if scenario.model != "paper" and scenario.payload_bytes > limit:
         return f"payload_bytes is {scenario.payload_bytes}, but the region's slowest rate carries {limit}"
     if len(scenario.channel_loss_db) not in (0, channels):
         return f"channel_loss_db has {len(scenario.channel_loss_db)} values: give {channels}, one a channel"

@@ -25,6 +25,8 @@ def describe(scenario: Scenario, seeds: Sequence[int]) -> str:
         if scenario.model == "paper"
         else f"{scenario.plan.name}, battery energy"
     )
+    if scenario.model == "recorded":
+        place = f"recorded radio on {counted(len(scenario.channels_hz), 'channel')}, {place}"
     which = f"seed {seeds[0]}" if len(seeds) == 1 else f"mean of seeds {seeds[0]} to {seeds[-1]}"
     size = f"{counted(scenario.devices, 'device')}, {counted(scenario.gateways, 'gateway')}"
     return f"{size}, {scenario.hours:g} h; {place}; {which}"

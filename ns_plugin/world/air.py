@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
-from itertools import chain, repeat
+from itertools import chain, cycle
 from typing import Annotated, Literal
 
 import numpy as np
@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 from ns_plugin.core.events import Reception
 from ns_plugin.core.radio import SNR_FLOOR_DB
 from ns_plugin.core.regions import Region
+from ns_plugin.world.recording import Reading
 
 REFERENCE_LOSS_DB = 128.95
 CAPTURE_DB = 6.0
@@ -27,8 +28,8 @@ Spread = Annotated[float, Meta(ge=0, le=50)]
 class Physics(Struct, frozen=True, kw_only=True):
     """The ground and the weather. The fields are the scenario keys of docs/judge/simulator.md."""
 
-    #: `paper` adds the sensitivity table, and reports exact readings.
-    model: Literal["field", "paper"] = "field"
+    #: `paper` adds the sensitivity table, and reports exact readings. `recorded` is `RecordedAir`.
+    model: Literal["field", "paper", "recorded"] = "field"
     gateways: Annotated[int, Meta(ge=1, le=64)] = 1
     radius_m: Annotated[float, Meta(ge=1, le=1e6)] = 2000.0
     path_loss_exponent: Annotated[float, Meta(ge=0, le=8)] = 2.32
@@ -61,6 +62,8 @@ class Packet(Struct):
     dbm: list[float]
     #: The SF and strengths of every packet that overlaps this one on its channel.
     rivals: list[tuple[int, list[float]]]
+    #: In the `recorded` model, which has no use for the two above: what the gateway reports, if anything.
+    reading: Reading | None = None
 
 
 def gateway_channels(region: Region) -> tuple[int, ...]:
@@ -72,7 +75,7 @@ def gateway_channels(region: Region) -> tuple[int, ...]:
 
 def stream(draw: Callable[[int], NDArray[np.generic]]) -> Callable[[], float]:
     """An endless supply of `draw(n)`'s numbers, one per call, far cheaper than drawing them singly."""
-    return chain.from_iterable(draw(n).tolist() for n in repeat(4096)).__next__
+    return chain.from_iterable(draw(n).tolist() for n in cycle([4096])).__next__
 
 
 def scatter(rng: np.random.Generator, count: int, radius_m: float) -> NDArray[np.complex128]:
@@ -134,6 +137,7 @@ class Air:
         link = 10 * self.physics.path_loss_exponent * np.log10(distance / 1000)
         link += self.shadowing_db + self._slow_db + self.extra_loss_db[:, None]
         loss = link[:, None, :] + np.array(self.channel_loss_db)[:, None] + self._spread_db
+        self.loss_array_db: Floats = loss
         self.loss_db: list[list[list[float]]] = loss.tolist()
 
     def drift(self, seconds: float) -> None:
@@ -144,9 +148,16 @@ class Air:
         self.refresh()
 
     def send(
-        self, device: int, start: float, frequency_hz: int, sf: int, dbm: float, airtime: float
+        self,
+        device: int,
+        start: float,
+        frequency_hz: int,
+        sf: int,
+        dbm: float,
+        airtime: float,
+        repeat: bool = False,
     ) -> Packet:
-        """Put a packet on the air. Call it in order of `start`."""
+        """Put a packet on the air, in order of `start`. A `repeat` is another copy of the last frame."""
         channel = self._channel_of.get(frequency_hz, -1)
         if channel < 0:
             return Packet(device, start, start + airtime, frequency_hz, -1, sf, [], [])

@@ -1,7 +1,7 @@
 """The registry of policies. To add one, subclass `base.Policy` and name it here."""
 
 from ns_plugin.errors import InputError
-from ns_plugin.sim.policies import caasi, on_device, sdk, service, stock
+from ns_plugin.sim.policies import caasi, hindsight, on_device, sdk, service, stock
 from ns_plugin.sim.policies.base import Policy
 
 POLICIES: dict[str, type[Policy]] = {
@@ -19,6 +19,8 @@ POLICIES: dict[str, type[Policy]] = {
     "naive-mab": on_device.NaiveMab,
     "mix-mab": on_device.MixMabPolicy,
     "random": on_device.Random,
+    "best-fixed": hindsight.BestFixed,
+    "oracle": hindsight.Oracle,
 }
 
 

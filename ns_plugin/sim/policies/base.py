@@ -11,6 +11,7 @@ class Policy:
     """One run's steering, on both sides of the air. Times are seconds since the epoch.
 
     A policy must not read `fleet.air` or the scenario's physics: it knows what its hooks are told.
+    The baselines in `hindsight` are the exception.
     """
 
     #: The server's installation margin.

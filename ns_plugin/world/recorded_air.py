@@ -1,0 +1,87 @@
+"""The `recorded` radio model. docs/judge/simulator.md lists its assumptions."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from ns_plugin.core.events import Reception
+from ns_plugin.world.air import Air, Packet, Physics, stream
+from ns_plugin.world.recording import Reading, Recording, Trace
+
+
+class RecordedAir(Air):
+    """One gateway, at which each transmission has the fate and readings of a real one.
+
+    Device i follows the recording's device i, starting again from the first when they run out. The
+    recording begins at time `start`, and loops. It already holds the site's interference, so simulated
+    packets do not collide. Of the changes that `Air` allows in mid-run, only `offline` has an effect.
+    """
+
+    def __init__(
+        self,
+        recording: Recording,
+        devices: int,
+        channels_hz: Sequence[int],
+        sfs: Sequence[int],
+        seed: int = 1,
+        gateway_ids: Sequence[str] = (),
+        *,
+        physics: Physics | None = None,
+        start: float = 0.0,
+    ) -> None:
+        super().__init__(physics or Physics(), devices, channels_hz, seed, gateway_ids)
+        self.recording = recording
+        self._start = start
+        self._uniform = stream(np.random.default_rng([seed, 2]).random)
+        self._downlink_hz = [recording.best_channel_hz(d, sfs) for d in range(len(recording.devices))]
+        #: By device, then frequency: the real transmissions that its current frame has already taken.
+        self._used: list[dict[int, list[int]]] = [{} for _ in range(devices)]
+
+    def _pick(self, trace: Trace, time: float, used: Sequence[int] = ()) -> int:
+        pair = trace.neighbours((time - self._start) % self.recording.duration_s, used)
+        return pair[self._uniform() < 0.5]
+
+    def send(
+        self,
+        device: int,
+        start: float,
+        frequency_hz: int,
+        sf: int,
+        dbm: float,
+        airtime: float,
+        repeat: bool = False,
+    ) -> Packet:
+        channel = self._channel_of.get(frequency_hz, -1)
+        packet = Packet(device, start, start + airtime, frequency_hz, channel, sf, [], [])
+        if not repeat:
+            self._used[device].clear()
+        if channel >= 0:
+            trace = self.recording.trace(device % len(self.recording.devices), sf, dbm, frequency_hz)
+            used = self._used[device].setdefault(frequency_hz, [])
+            used.append(self._pick(trace, start, used))
+            packet.reading = self.recording.reading(trace, used[-1], sf, dbm)
+        return packet
+
+    def _reading(self, packet: Packet) -> Reading | None:
+        return None if self.offline else packet.reading
+
+    def snr(self, packet: Packet, gateway: int) -> float | None:
+        reading = self._reading(packet)
+        return reading.snr if reading else None
+
+    def receive(self, packet: Packet) -> tuple[Reception, ...]:
+        talking = self.talking[0]
+        while talking and talking[0][1] < packet.start:
+            del talking[0]
+        reading = self._reading(packet)
+        return (Reception(self.gateway_ids[0], *reading),) if reading else ()
+
+    def reaches_device(self, packet: Packet, gateway: int, sf: int, dbm: float, bandwidth_hz: int) -> bool:
+        """A downlink fares as a full-power uplink at its SF did on the device's best channel.
+
+        The path is the same both ways, but interference at the gateway says nothing of the device's end.
+        """
+        device = packet.device % len(self.recording.devices)
+        trace = self.recording.trace(device, sf, math.inf, self._downlink_hz[device])
+        return trace.readings[self._pick(trace, packet.end)] is not None
