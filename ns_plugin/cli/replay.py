@@ -16,7 +16,7 @@ def replay(
     files: Annotated[
         list[str],
         typer.Argument(
-            help="Logs of ChirpStack v4 or v3 events, as JSON in any layout; - is standard input."
+            help="Logs of ChirpStack, The Things Stack or Helium: files, folders, archives or - (stdin)."
         ),
     ],
     target_pdr: Target = None,
@@ -37,9 +37,9 @@ def replay(
     from ns_plugin.core.regions import REGIONS, region_named
     from ns_plugin.replay import summary
     from ns_plugin.replay.advice import verdicts
+    from ns_plugin.replay.files import display_name
     from ns_plugin.replay.log import open_log
     from ns_plugin.replay.study import study
-    from ns_plugin.replay.text import display_name
     from ns_plugin.report import page, terminal
     from ns_plugin.textfile import printable
 
@@ -56,7 +56,9 @@ def replay(
     ):
         result = study(log, options, plan, lambda done: update(done, "Replaying"))
     found = verdicts(result)
-    name = printable(Path(display_name(files[0])).name) if len(files) == 1 else f"{len(files)} files"
+    name = (
+        printable(Path(display_name(files[0])).absolute().name) if len(files) == 1 else f"{len(files)} files"
+    )
     if html:
         from ns_plugin.replay.report import report
 

@@ -1,6 +1,7 @@
-"""Advice from a saved log of ChirpStack events, with no server.
+"""Advice from a saved log of uplinks, with no server.
 
-    text -> objects -> events -> log -> study -> advice -> report
+    files -> text -> records -> events -> log -> study -> advice -> summary, report
 
-`log.Log` holds the events in order on disk, and `study.study` shows them to the service's core.
+`readers/` has one module for each format. `log.Log` holds their events in order on disk, and
+`study.study` shows them to the service's core.
 """

@@ -9,8 +9,8 @@ from ns_plugin.core.arms import Arms
 from ns_plugin.core.events import Setting
 from ns_plugin.core.network import Network
 from ns_plugin.core.policies import bayes
-from ns_plugin.replay.events import NO_GATEWAYS
 from ns_plugin.replay.plans import usual_channels
+from ns_plugin.replay.readers.fields import NO_DATA_RATE, NO_GATEWAYS
 from ns_plugin.replay.study import History, Study
 
 #: Advice from fewer frames than this is marked as tentative.
@@ -24,6 +24,7 @@ _NO_ADVICE = {
     "lr_fhss": "its last uplink used LR-FHSS",
     "relayed": "its last uplink came through a relay",
     NO_GATEWAYS: "the log has no gateway readings (rxInfo) for it",
+    NO_DATA_RATE: "the log gives neither its data rate nor its spreading factor",
 }
 
 
@@ -41,7 +42,9 @@ class Prediction(Struct, frozen=True):
 
 
 class Verdict(Struct, frozen=True, kw_only=True):
+    #: Its DevEUI, unless `identified_by` is `dev_addr` or `name`.
     dev_eui: str
+    identified_by: str = "dev_eui"
     name: str
     region: str | None
     received: int
@@ -53,7 +56,7 @@ class Verdict(Struct, frozen=True, kw_only=True):
     #: Frames received on each frequency, with 0 for one that should have had some.
     channels_hz: dict[int, int]
     weak_channels_hz: list[int]
-    #: The last data rate, with full power and one transmission assumed.
+    #: The last setting. Unless the log shows a LinkADRReq, full power and one transmission are assumed.
     current: Prediction | None
     advice: Prediction | None
     notes: list[str]
@@ -70,11 +73,12 @@ def _verdict(device: History, study: Study) -> Verdict:
     current = advice = None
     if device.region is not None and not device.unsupported and device.state.link.paths:
         arms = Arms(device.state, device.region, device.options, network)
-        current = _predict(arms, Setting(device.state.session.setting.dr, 0, 1))
+        current = _predict(arms, device.state.session.setting)
         advice = _predict(arms, bayes.ranked(arms)[0][1])
     channels = _with_silent_channels(device, network)
     return Verdict(
         dev_eui=device.dev_eui,
+        identified_by=study.log.devices[device.dev_eui].identified_by,
         name=device.name,
         region=device.region.name if device.region else None,
         received=device.received,

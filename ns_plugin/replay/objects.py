@@ -19,16 +19,20 @@ MAX_DEPTH = 100
 _FIRST_TRY = 8192
 _SEPARATORS = re.compile(r"[\s,\[\]\x00\ufeff]*")
 _TEXT = re.compile(r"[^{\n]*")
-#: In Shift JIS or GBK read as UTF-8, a letter's second byte may look like the start of an escape.
-_HALF_LETTER = "\ufffd\\"
+#: The two-byte letters of Shift JIS, and of GBK and Big5. The second byte may be that of a backslash.
+_TWO_BYTE_LETTERS = (re.compile(rb"[\x81-\x9f\xe0-\xfc][\x40-\xfc]"), re.compile(rb"[\x81-\xfe][\x40-\xfe]"))
+_BACKSLASH_AFTER_LETTER = re.compile(r"[^\x00-\x7f]\\")
+#: The start of an object whose first list is one of objects, such as `{"totalCount": 9, "result": [`.
+_LIST_WRAPPER = re.compile(r"\{[^{}\[]{0,4096}\[(?=\s*\{)")
 _decode = json.JSONDecoder().raw_decode
 
+_BROKEN = "not JSON, or cut short"
 _TOO_LARGE = (
     f"an object is over the limit of {MAX_CHARACTERS:,} characters: "
     "if it wraps a list of events, unwrap it, as with `jq -c '.events[]'`"
 )
-_TOO_DEEP = f"JSON is nested more than {MAX_DEPTH} deep: is this a log of ChirpStack events?"
-_NO_JSON = f"no JSON object in {MAX_CHARACTERS:,} characters: is this a log of ChirpStack events?"
+_TOO_DEEP = f"JSON is nested more than {MAX_DEPTH} deep: is this a log of uplinks?"
+_NO_JSON = f"no JSON object in {MAX_CHARACTERS:,} characters: is this a log of uplinks?"
 
 
 class Found(NamedTuple):
@@ -37,16 +41,20 @@ class Found(NamedTuple):
     value: dict[str, Any] | None
     #: It opens an unindented line, apart from a prefix, so it is no part of an earlier object.
     fresh: bool
+    #: The text before it on its line, such as a topic and a time.
+    prefix: str = ""
+    #: What is wrong with it, if it has no value.
+    fault: str = ""
 
 
 class _Refused(Exception):
-    pass
+    """The text is beyond a limit."""
 
 
 def objects(pieces: Iterable[str], name: str) -> Iterator[Found]:
     """Every object and every stretch of other text, in order, holding little more than the limit."""
     text, at, line, fresh, more = "", 0, 1, True, iter(pieces)
-    idle, ended = 0, False
+    idle, ended, in_wrapper = 0, False, False
     while True:
         if not ended and len(text) - at <= MAX_CHARACTERS:
             text, ended = _fill(text[at:], more)
@@ -60,13 +68,22 @@ def objects(pieces: Iterable[str], name: str) -> Iterator[Found]:
                 raise _Refused(_TOO_DEEP)
             if start == len(text) and ended:
                 return
-            start = _skip(_TEXT, text, start)
+            before, start = start, _skip(_TEXT, text, start)
             if idle + start - at > MAX_CHARACTERS:
                 raise _Refused(_NO_JSON)
             value, end = _object(text, start) if text.startswith("{", start) else (None, start)
         except _Refused as refusal:
-            raise InputError(f"{name}, line {line}: {refusal}") from None
-        yield Found(line, value, fresh)
+            wrapper = _LIST_WRAPPER.match(text, start) if str(refusal) == _TOO_LARGE else None
+            if wrapper is None or in_wrapper:
+                raise InputError(f"{name}, line {line}: {refusal}") from None
+            # A list of events may be any length, so it is read from inside its wrapper.
+            line += wrapper[0].count("\n")
+            at, in_wrapper = wrapper.end(), True
+            continue
+        if in_wrapper and value is None and text[before:start].rstrip().endswith("}"):
+            in_wrapper = False
+        else:
+            yield Found(line, value, fresh, text[before:start], _BROKEN if value is None else "")
         line += text.count("\n", start, end)
         idle = idle + end - at if value is None else 0
         at, fresh = end, False
@@ -93,7 +110,7 @@ def _object(text: str, start: int) -> tuple[dict[str, Any] | None, int]:
     while True:
         part = text[start : start + size]
         try:
-            value, length = _decode_leniently(part)
+            value, length = decode_leniently(part)
         except RecursionError:
             raise _Refused(_TOO_DEEP) from None
         except json.JSONDecodeError as error:
@@ -115,13 +132,22 @@ def _object(text: str, start: int) -> tuple[dict[str, Any] | None, int]:
         return value, start + length
 
 
-def _decode_leniently(part: str) -> tuple[Any, int]:
+def decode_leniently(part: str) -> tuple[Any, int]:
+    """The JSON value that `part` begins with, and its length, even if its names are in a legacy code page."""
     try:
         return _decode(part)
-    except json.JSONDecodeError:
-        if _HALF_LETTER not in part:
+    except json.JSONDecodeError as error:
+        if not _BACKSLASH_AFTER_LETTER.search(part):
             raise
-    return _decode(part.replace(_HALF_LETTER, "\ufffd\ufffd"))
+        errors = [error]
+    raw = part.encode(errors="surrogateescape")
+    for letters in _TWO_BYTE_LETTERS:
+        mended = letters.sub(lambda letter: letter[0].replace(b"\\", b"\xff"), raw)
+        try:
+            return _decode(mended.decode(errors="surrogateescape"))
+        except json.JSONDecodeError as error:
+            errors.append(error)
+    raise max(errors, key=lambda error: error.pos)
 
 
 def _opened(text: str, end: int) -> int:

@@ -1,8 +1,12 @@
-"""The region and channels behind a log that does not name them."""
+"""The region, channels and data rates behind a log that does not name them."""
 
 from collections.abc import Collection
 
+from msgspec import structs
+
+from ns_plugin.core.events import Uplink
 from ns_plugin.core.regions import REGIONS, Region
+from ns_plugin.replay.readers.fields import NO_DATA_RATE, NO_GATEWAYS, LoraRate
 from ns_plugin.world.air import gateway_channels
 
 #: A network's extra channels lie within this of its region's default ones.
@@ -38,3 +42,25 @@ def usual_channels(region: Region, heard_hz: set[int]) -> set[int]:
         return max(groups, key=lambda group: len(group & heard_hz))
     usual = set(gateway_channels(region))
     return usual if heard_hz <= usual else set(region.default_channels_hz)
+
+
+def with_data_rate(
+    uplink: Uplink, rate: LoraRate | None, has_dr: bool, region: Region | None
+) -> tuple[Uplink, str]:
+    """The uplink with its DR worked out from `rate`, unless it `has_dr`; and a caveat if the two disagree."""
+    dr, unsupported, caveat = uplink.dr, uplink.unsupported, ""
+    if region is not None and rate is not None:
+        is_steered = rate.bandwidth_khz == 125 and rate.sf in region.sfs
+        stated = region.sfs.index(rate.sf) if is_steered else region.max_dr + 1
+        if not has_dr:
+            dr = stated
+        elif stated != min(dr, region.max_dr + 1):
+            caveat = (
+                f"The log's spreading factors are not those of its data rates in {region.name} (--region)."
+            )
+    elif not has_dr and rate is None:
+        unsupported = unsupported or NO_DATA_RATE
+    unsupported = unsupported or ("" if uplink.receptions else NO_GATEWAYS)
+    if (dr, unsupported) != (uplink.dr, uplink.unsupported):
+        uplink = structs.replace(uplink, dr=dr, unsupported=unsupported)
+    return uplink, caveat

@@ -12,11 +12,10 @@ from ns_plugin.core.machine import step
 from ns_plugin.core.network import Network
 from ns_plugin.core.options import TAG_PREFIX, Mode, Options, apply_tags
 from ns_plugin.core.outcome import Outcome
-from ns_plugin.core.regions import Region, region_named
+from ns_plugin.core.regions import Region
 from ns_plugin.core.state import Device
 from ns_plugin.replay.events import NO_GATEWAYS
-from ns_plugin.replay.log import Identity, Log
-from ns_plugin.replay.plans import guess_region
+from ns_plugin.replay.log import Log
 
 #: The log is cut into at most this many slices for plots, each of at least this many events.
 MAX_SLICES, MIN_SLICE_EVENTS = 60, 25
@@ -85,13 +84,10 @@ def study(
 ) -> Study:
     """Replay `log` in observe mode. `region` overrides the log's; `progress` hears the share done."""
     result = Study(log, options, max(1, min(MAX_SLICES, log.events // MIN_SLICE_EVENTS)))
-    devices = {eui: _begin(eui, identity, options, region) for eui, identity in log.devices.items()}
+    devices = {eui: _begin(eui, log, options, region) for eui in log.devices}
     start, end = log.span or (0.0, 0.0)
-    for number, (dev_eui, event) in enumerate(log):
+    for number, (dev_eui, event) in enumerate(log.in_region(region)):
         device = devices[dev_eui]
-        if device.region is None and isinstance(event, Uplink):
-            device.region = guess_region(event.frequency_hz, log.frequencies_hz)
-            device.region_guessed = device.region is not None
         just_joined = device.state.session.f_cnt < 0
         outcome = step(device.state, event, device.region, device.options, result.network)
         if isinstance(event, Uplink):
@@ -103,11 +99,13 @@ def study(
     return result
 
 
-def _begin(dev_eui: str, identity: Identity, defaults: Options, region: Region | None) -> History:
+def _begin(dev_eui: str, log: Log, defaults: Options, region: Region | None) -> History:
+    identity = log.devices[dev_eui]
     limits = {key: text for key, text in identity.tags.items() if key.lower().replace("-", "_") in _LIMITS}
     options, problems = apply_tags(defaults, limits)
     options = structs.replace(defaults if problems else options, mode=Mode.OBSERVE, policy="bayes")
-    return History(dev_eui, identity.name, options, problems, region or region_named(identity.region_id))
+    region, guessed = (region, False) if region else log.region_of(dev_eui)
+    return History(dev_eui, identity.name, options, problems, region, guessed)
 
 
 def _count(device: History, uplink: Uplink, outcome: Outcome, just_joined: bool, here: int) -> None:

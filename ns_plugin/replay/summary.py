@@ -18,7 +18,7 @@ def assumptions(study: Study) -> list[str]:
         f"the {study.options.radio} radio" if study.options.radio else "the region's usual radio (--radio)"
     )
     return [
-        "Logs record neither power nor NbTrans: each device is taken to have sent once, at full power.",
+        "Unless the log shows its LinkADRReq, a device is taken to have sent each frame once, at full power.",
         "Each link stays as it was at the end of the log, and each repeat fades on its own.",
         f"The target is {study.options.target_pdr * 100:g}% delivery (--target-pdr), unless a tag sets one.",
         f"Energy is battery energy, for {radio}.",
@@ -27,6 +27,7 @@ def assumptions(study: Study) -> list[str]:
             if guessed
             else []
         ),
+        *study.log.caveats,
     ]
 
 

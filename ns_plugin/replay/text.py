@@ -1,87 +1,46 @@
-"""A log file's text, piece by piece, whatever its compression and encoding."""
+"""A log file's text, piece by piece, whatever its encoding."""
 
-import bz2
 import codecs
-import gzip
 import io
-import lzma
-import sys
-import zlib
-from collections.abc import Callable, Iterator
-from contextlib import ExitStack
-from typing import Any, cast
+from collections.abc import Iterable, Iterator
 
-from ns_plugin.errors import InputError
+from ns_plugin.replay.files import STDIN, LogFile, display_name, log_files, reading
 from ns_plugin.textfile import detect_encoding
 
-STDIN = "-"
+__all__ = ["STDIN", "decoded", "display_name", "lines", "pieces"]
+
 _PIECE_BYTES = 1 << 16
-_HEAD_BYTES = 6
-_PACKED: dict[bytes, Callable[[Any], Any]] = {
-    b"\x1f\x8b": gzip.open,
-    b"BZh": bz2.open,
-    b"\xfd7zXZ": lzma.open,
-}
-_FOREIGN = {b"PK\x03\x04": "unzip -p", b"\x28\xb5\x2f\xfd": "zstdcat"}
 
 
-class _Peeked(io.RawIOBase):
-    """A stream whose first bytes are known and still to be read. A pipe cannot seek back."""
+def decoded(file: LogFile) -> Iterator[str]:
+    """One file's text, with plain line ends.
 
-    def __init__(self, stream: io.BufferedIOBase) -> None:
-        self._stream = stream
-        self.head = self._ahead = stream.read(_HEAD_BYTES)
-
-    def readable(self) -> bool:
-        return True
-
-    def readinto(self, buffer: Any) -> int:
-        data = self._ahead[: len(buffer)] or self._stream.read1(len(buffer))
-        self._ahead = self._ahead[len(data) :]
-        buffer[: len(data)] = data
-        return len(data)
-
-
-def display_name(source: str) -> str:
-    return "standard input" if source == STDIN else source
+    Only names hold more than ASCII, so a legacy code page costs letters and no figure. Its bytes are kept
+    as surrogates, since `objects` may need them to find where a name ends.
+    """
+    encoding = detect_encoding(file.stream.head)
+    letters = codecs.getincrementaldecoder(encoding)("surrogateescape" if "8" in encoding else "replace")
+    decoder = io.IncrementalNewlineDecoder(letters, translate=True)
+    with reading(file.name):
+        while data := file.stream.read(_PIECE_BYTES):
+            yield decoder.decode(data)
+    yield decoder.decode(b"", final=True)
 
 
 def pieces(source: str) -> Iterator[str]:
-    """The text of a path or of `STDIN`, with plain line ends."""
-    try:
-        with ExitStack() as stack:
-            file = _standard_input() if source == STDIN else stack.enter_context(open(source, "rb"))
-            yield from _decode(_unpack(_Peeked(file), source))
-    except EOFError:
-        return  # A compressed file that is still being written is as good as a cut last line.
-    except KeyboardInterrupt:
-        if source != STDIN:  # There, Ctrl-C is how `mosquitto_sub | cdlora replay -` ends.
-            raise
-    except (OSError, zlib.error, lzma.LZMAError) as error:
-        cause = getattr(error, "strerror", None) or f"its compression is damaged ({error})"
-        raise InputError(f"cannot read {display_name(source)}: {cause}") from None
+    """The text of all that a path, or `STDIN`, holds."""
+    for file in log_files(source):
+        yield from decoded(file)
 
 
-def _standard_input() -> io.BufferedIOBase:
-    if sys.stdin is None or sys.stdin.isatty():
-        raise InputError("nothing is piped to standard input: pipe a log in, or name a file")
-    return cast(io.BufferedIOBase, sys.stdin.buffer)
-
-
-def _unpack(stream: _Peeked, source: str) -> _Peeked:
-    for magic, opener in _PACKED.items():
-        if stream.head.startswith(magic):
-            return _Peeked(opener(io.BufferedReader(stream)))
-    for magic, tool in _FOREIGN.items():
-        if stream.head.startswith(magic):
-            raise InputError(f"{display_name(source)} is an archive: use `{tool} FILE | cdlora replay -`")
-    return stream
-
-
-def _decode(stream: _Peeked) -> Iterator[str]:
-    # Only names can hold more than ASCII, so a wrong code page costs a letter and no figure.
-    letters = codecs.getincrementaldecoder(detect_encoding(stream.head))("replace")
-    decoder = io.IncrementalNewlineDecoder(letters, translate=True)
-    while data := stream.read(_PIECE_BYTES):
-        yield decoder.decode(data)
-    yield decoder.decode(b"", final=True)
+def lines(text: Iterable[str], longest: int) -> Iterator[str]:
+    """Lines with their ends. One that is over `longest` comes in parts that are over it too, but the last."""
+    rest = ""
+    for piece in text:
+        *whole, rest = (rest + piece).split("\n")
+        yield from (line + "\n" for line in whole)
+        if len(rest) > longest:
+            yield rest
+            rest = ""
+    if rest:
+        yield rest

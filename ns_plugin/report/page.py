@@ -14,6 +14,8 @@ from rich.text import Text
 from ns_plugin.errors import InputError
 from ns_plugin.textfile import printable
 
+_DOCTYPE = b"<!doctype html>"
+
 
 @dataclass(frozen=True)
 class Table:
@@ -78,13 +80,23 @@ def check_writable(path: Path, inputs: Sequence[str] = ()) -> None:
         if not path.absolute().parent.is_dir():
             raise InputError(f"cannot write {path}: there is no folder {path.parent}")
         is_new = not path.exists()
-        if not is_new and any(os.path.exists(each) and path.samefile(each) for each in inputs):
+        if not is_new and any(_is_read_from(each, path) for each in inputs):
             raise InputError(f"the report would overwrite the input {path}: give --html another name")
         path.open("a").close()
         if is_new:
             path.resolve().unlink()
     except OSError as error:
         raise InputError(f"cannot write {path}: {error.strerror}: give --html another place") from None
+
+
+def _is_read_from(source: str, path: Path) -> bool:
+    """Whether `path` is the input `source`, or a file in that folder other than an earlier report."""
+    if not os.path.isdir(source):
+        return os.path.exists(source) and path.samefile(source)
+    if not (path.is_file() and path.resolve().is_relative_to(Path(source).resolve())):
+        return False
+    with path.open("rb") as file:
+        return file.read(len(_DOCTYPE)) != _DOCTYPE
 
 
 def write(path: Path, html: str) -> None:

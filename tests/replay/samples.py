@@ -3,6 +3,7 @@
 import base64
 import json
 import random
+import struct
 from datetime import UTC, datetime
 
 from ns_plugin.core.options import Options
@@ -10,6 +11,7 @@ from ns_plugin.replay import summary
 from ns_plugin.replay.advice import verdicts
 from ns_plugin.replay.log import open_log
 from ns_plugin.replay.study import study
+from ns_plugin.replay.tables import COLUMNS
 
 EUI, GATEWAY = "00000000000000a1", "0000000000000f01"
 CHANNELS = tuple(range(867_100_000, 868_600_000, 200_000))
@@ -74,6 +76,71 @@ def as_v3_protobuf(event):
         "rxInfo": [r | {"gatewayID": b64(r["gatewayID"]), "time": None} for r in old["rxInfo"]],
         "txInfo": {"frequency": old["txInfo"]["frequency"], "modulation": "LORA"},
         "publishedAt": event["time"],
+    }
+
+
+def as_old(event):
+    """LoRa App Server's event: a spreading factor and no dr."""
+    rate = {"modulation": "LORA", "bandwidth": 125, "spreadFactor": 12 - event.get("dr", 0)}
+    old = as_v3(event)
+    del old["adr"]
+    return old | {"txInfo": {"frequency": old["txInfo"]["frequency"], "dataRate": rate, "adr": True}}
+
+
+def as_things_stack(event):
+    message = {
+        "f_port": 1,
+        "f_cnt": event.get("fCnt"),
+        "frm_payload": event["data"],
+        "rx_metadata": [
+            {"gateway_ids": {"gateway_id": r["gatewayId"]}, "rssi": r["rssi"], "snr": r["snr"] or None}
+            for r in event["rxInfo"]
+        ],
+        "settings": {
+            "data_rate": {"lora": {"bandwidth": 125_000, "spreading_factor": 12 - event.get("dr", 0)}},
+            "frequency": str(event["txInfo"]["frequency"]),
+        },
+    }
+    ids = {"device_id": "pump", "dev_eui": EUI.upper(), "dev_addr": event["devAddr"]}
+    return {"end_device_ids": ids, "received_at": event["time"], "uplink_message": message}
+
+
+def as_helium(event):
+    (mhz,) = struct.unpack("f", struct.pack("f", event["txInfo"]["frequency"] / 1e6))
+    radio = {"frequency": mhz, "spreading": f"SF{12 - event.get('dr', 0)}BW125"}
+    return {
+        "type": "uplink",
+        "name": "pump",
+        "dev_eui": EUI.upper(),
+        "devaddr": "04030201",
+        "fcnt": event.get("fCnt", 0),
+        "port": 1,
+        "payload": event["data"],
+        "reported_at": round(1000 * datetime.fromisoformat(event["time"]).timestamp()),
+        "hotspots": [
+            radio | {"id": r["gatewayId"], "rssi": r["rssi"], "snr": r["snr"]} for r in event["rxInfo"]
+        ],
+    }
+
+
+def as_row(event):
+    """A row of event_up, with its columns in the table's order."""
+    info, ids = event["deviceInfo"], dict.fromkeys(COLUMNS, "00000000-0000-0000-0000-00000000000f")
+    return ids | {
+        "time": event["time"][:19].replace("T", " ") + "+00",
+        "device_name": info["deviceName"],
+        "dev_eui": info["devEui"],
+        "tags": info["tags"],
+        "dev_addr": event["devAddr"],
+        "adr": True,
+        "dr": event.get("dr", 0),
+        "f_cnt": event.get("fCnt", 0),
+        "f_port": 1,
+        "confirmed": False,
+        "data": "\\x" + base64.b64decode(event["data"]).hex(),
+        "object": {"text": "a, b"},
+        "rx_info": event["rxInfo"],
+        "tx_info": event["txInfo"],
     }
 
 

@@ -62,7 +62,7 @@ def test_the_users_matplotlib_settings_do_not_reach_the_report(cdlora):
     ("arguments", "cause"),
     [
         (["missing.log"], "cannot read missing.log"),
-        (["."], "cannot read ."),
+        ([".", "--html", "a.log"], "would overwrite"),
         (["a.log", "--html", "a.log"], "would overwrite"),
         (["a.log", "--html", "no/such.html"], "there is no folder"),
         (["a.log", "--region", "mars"], "use one of EU868"),
