@@ -23,6 +23,11 @@ MAX_FREQUENCIES = 10_000
 MAX_UNUSABLE = 100_000
 #: The same for text in files that hold no event, each of which may be within the limits.
 MAX_IDLE_CHARACTERS = 1 << 26
+_BY_DEV_ADDR = (
+    "Devices with no DevEUI in the log go by DevAddr: one that rejoins shows as two, two that share an "
+    "address as one, and a gateway also hears other networks' devices."
+)
+_FRAMES_UNUSED = "Frames of devices that have events too are passed over: give them alone to use LinkADRReq."
 _NO_COUNTERS = "Every frame counter in the log is 0 or missing, so no loss can be counted."
 
 
@@ -184,7 +189,9 @@ class Log:
     def _add(self, logged: events.Logged, place: str) -> None:
         self._sorter.add(logged)
         event, time = logged.event, self._sorter.time
-        known = self.devices.get(logged.dev_eui) or self.devices.setdefault(logged.dev_eui, Identity())
+        known = self.devices.get(logged.dev_eui)
+        if known is None:
+            known = self.devices[logged.dev_eui] = Identity(identified_by=logged.identified_by)
         if isinstance(event, Uplink):
             self._uplinks += 1
             self._highest_f_cnt = max(self._highest_f_cnt, event.f_cnt)
@@ -194,7 +201,6 @@ class Log:
             if time >= known.time:
                 known.name, known.tags, known.time = logged.name or known.name, logged.tags, time
                 known.region_id = logged.region_id or known.region_id
-                known.identified_by = logged.identified_by
                 known.frequency_hz = event.frequency_hz or known.frequency_hz
         for what, seen, limit in (
             ("devices", self.devices, MAX_DEVICES),
@@ -210,9 +216,12 @@ class Log:
         if not self._uplinks:
             raise InputError(f"no uplink in {names}: {self._lack()}")
         self.events = self._sorter.count
-        if len({known.identified_by for known in self.devices.values()}) > 1:
-            twice = self._sorter.drop_frames_of_known_devices()
+        kinds = {known.identified_by for known in self.devices.values()}
+        if len(kinds) > 1 and (twice := self._sorter.drop_frames_of_known_devices()):
             self.events, self.other_events = self.events - twice, self.other_events + twice
+            self.caveats[_FRAMES_UNUSED] = None
+        if "dev_addr" in kinds:
+            self.caveats[_BY_DEV_ADDR] = None
         if self._uplinks > len(self.devices) and not self._highest_f_cnt:
             self.caveats[_NO_COUNTERS] = None
         self._sorter.sort()

@@ -40,8 +40,8 @@ def usual_channels(region: Region, heard_hz: set[int]) -> set[int]:
         band = region.default_channels_hz
         groups = [set(band[first : first + _SUB_BAND]) for first in range(0, len(band), _SUB_BAND)]
         return max(groups, key=lambda group: len(group & heard_hz))
-    usual = set(gateway_channels(region))
-    return usual if heard_hz <= usual else set(region.default_channels_hz)
+    usual, defaults = set(gateway_channels(region)), set(region.default_channels_hz)
+    return usual if heard_hz <= usual else defaults if heard_hz & defaults else set()
 
 
 def with_data_rate(

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 from msgspec import structs
 
 from ns_plugin.core.counters import REORDER_WINDOW
-from ns_plugin.core.events import Uplink
+from ns_plugin.core.events import Downlink, Uplink
 from ns_plugin.core.machine import step
 from ns_plugin.core.network import Network
 from ns_plugin.core.options import TAG_PREFIX, Mode, Options, apply_tags
@@ -20,6 +20,8 @@ from ns_plugin.replay.log import Log
 #: The log is cut into at most this many slices for plots, each of at least this many events.
 MAX_SLICES, MIN_SLICE_EVENTS = 60, 25
 MAX_CHANNELS = 96
+#: In a LinkADRReq, the data rate or power that asks for no change.
+_KEEP = 15
 #: The tags that bear on the choice of a setting.
 _LIMITS = {TAG_PREFIX + name for name in ("target_pdr", "min_dr", "max_dr", "max_nb_trans", "radio")}
 
@@ -88,6 +90,8 @@ def study(
     start, end = log.span or (0.0, 0.0)
     for number, (dev_eui, event) in enumerate(log.in_region(region)):
         device = devices[dev_eui]
+        if isinstance(event, Downlink):
+            event = _with_request_resolved(event, device)
         just_joined = device.state.session.f_cnt < 0
         outcome = step(device.state, event, device.region, device.options, result.network)
         if isinstance(event, Uplink):
@@ -106,6 +110,17 @@ def _begin(dev_eui: str, log: Log, defaults: Options, region: Region | None) -> 
     options = structs.replace(defaults if problems else options, mode=Mode.OBSERVE, policy="bayes")
     region, guessed = (region, False) if region else log.region_of(dev_eui)
     return History(dev_eui, identity.name, options, problems, region, guessed)
+
+
+def _with_request_resolved(downlink: Downlink, device: History) -> Downlink:
+    """Other servers may ask a device to keep its rate or power, or for a power that the region lacks."""
+    request, now = downlink.request, device.state.session.setting
+    if request is None or device.region is None:
+        return downlink
+    dr = now.dr if request.dr == _KEEP else request.dr
+    power = now.power if request.power == _KEEP else request.power
+    is_valid = power <= device.region.max_power_index
+    return structs.replace(downlink, request=request._replace(dr=dr, power=power) if is_valid else None)
 
 
 def _count(device: History, uplink: Uplink, outcome: Outcome, just_joined: bool, here: int) -> None:

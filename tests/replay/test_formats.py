@@ -12,7 +12,7 @@ from ns_plugin.core.regions import REGIONS
 from ns_plugin.errors import InputError, MalformedEvent
 from ns_plugin.replay import events
 from tests.replay.samples import EUI, as_helium, as_old, as_row, as_things_stack, as_v3, lines, stamp, up
-from tests.replay.test_frames import on_air, on_tab
+from tests.replay.test_frames import on_air, on_gateways_tab, on_tab
 from tests.replay.test_reading import EVENTS, PLAIN, anything
 
 TTS = [as_things_stack(event) for event in EVENTS]
@@ -162,6 +162,7 @@ def changed(value, path, new):
 RECORDS = [
     *(convert(up(1)) for convert in (dict, as_old, as_row, as_things_stack, as_helium)),
     *on_air(up(1), answer=7, request=(5, 2, 1)),
+    *on_gateways_tab(up(1), answer=7, request=(5, 2, 1)),
     *on_tab(up(1), answer=7, request=(5, 2, 1)),
 ]
 

@@ -54,6 +54,16 @@ def on_tab(event, answer=None, request=None, key="f_type"):
     return frames
 
 
+def on_gateways_tab(event, answer=None, request=None):
+    """There, MAC commands are bytes."""
+    frames = on_tab(event, answer, request)
+    for frame, message in zip(frames, on_air(event, answer, request), strict=True):
+        raw = base64.b64decode(message.get("items", [message])[0]["phyPayload"])
+        f_opts = [*raw[8 : 8 + (raw[5] & 15)]]
+        frame["phy_payload"]["payload"]["fhdr"]["f_opts"] = [{"Raw": f_opts}] if f_opts else []
+    return frames
+
+
 def topic_log(messages):
     return "".join(f"eu868/gateway/01/event/up {json.dumps(message)}\n" for message in messages)
 
@@ -61,6 +71,7 @@ def topic_log(messages):
 SAVED = {
     "gateway": (on_air, topic_log),
     "tab": (on_tab, lambda frames: json.dumps(frames[::-1], indent=4)),
+    "gateway's tab": (on_gateways_tab, lambda frames: json.dumps(frames[::-1])),
     "old tab, oldest first": (lambda *a, **k: on_tab(*a, **k, key="m_type"), json.dumps),
 }
 
@@ -84,6 +95,17 @@ def test_an_accepted_link_adr_req_gives_power_and_repeats(read, form, answer, se
     frames = [frame for n in range(30) for frame in convert(up(n), **special.get(n, {}))]
     now = read(save(frames))["devices"][0].current
     assert (now.dr, now.tx_power_index, now.nb_trans) == setting
+
+
+def test_a_request_for_what_the_region_lacks_is_not_believed(read):
+    messages = [*on_air(up(1), request=(5, 14, 1)), *on_air(up(2), answer=7), *on_air(up(3))]
+    assert read(topic_log(messages))["devices"][0].current.tx_power_index == 0
+
+
+def test_a_request_to_keep_rate_and_power_keeps_them(read):
+    first = [*on_air(up(1), request=(5, 3, 1)), *on_air(up(2), answer=7, request=(15, 15, 2))]
+    now = read(topic_log([*first, *on_air(up(3), answer=7), *on_air(up(4))]))["devices"][0].current
+    assert (now.dr, now.tx_power_index, now.nb_trans) == (5, 3, 2)
 
 
 def test_each_gateways_report_of_a_frame_adds_to_one_uplink(tmp_path):

@@ -20,10 +20,6 @@ CONTEXT = "saved with"
 #: Taken where a log hides the payload's size: the most that every region allows at every data rate.
 ASSUMED_PAYLOAD_BYTES = 11
 SIZE_UNKNOWN = f"The log hides payload sizes, so energy is for {ASSUMED_PAYLOAD_BYTES} bytes."
-BY_DEV_ADDR = (
-    "Devices with no DevEUI in the log go by DevAddr: one that rejoins shows as two, two that share an "
-    "address as one, and a gateway also hears other networks' devices."
-)
 #: 2000 to 2100. A clock that was never set shows 1970.
 _EARLIEST, _LATEST = 946_684_800, 4_102_444_800
 _EUI = re.compile("[0-9a-f]{16}")
