@@ -1,9 +1,13 @@
 """A report as plain data, and its two renderings: one HTML file, and tables for the terminal."""
 
+import base64
+import hashlib
 import os
 from collections.abc import Sequence
 from dataclasses import dataclass
+from importlib.resources import files
 from pathlib import Path
+from typing import Self
 
 from jinja2 import Environment, PackageLoader, StrictUndefined
 from markupsafe import Markup
@@ -17,6 +21,17 @@ from ns_plugin.textfile import printable
 _DOCTYPE = b"<!doctype html>"
 
 
+class NumberCell(str):
+    """A cell's text, with the number by which a sortable table orders it."""
+
+    sort_value: float
+
+    def __new__(cls, text: str, sort_value: float) -> Self:
+        cell = super().__new__(cls, text)
+        cell.sort_value = sort_value
+        return cell
+
+
 @dataclass(frozen=True)
 class Table:
     """Cells are text, never markup. The first `labels` columns align left, the rest right."""
@@ -24,6 +39,10 @@ class Table:
     columns: Sequence[str]
     rows: Sequence[Sequence[str]]
     labels: int = 1
+    #: In a page, it wraps to fit, and a click on a column's name sorts by that column.
+    sortable: bool = False
+    #: In a page, headings above the columns' names, each with the number of columns that it spans.
+    groups: Sequence[tuple[str, int]] = ()
 
     def for_terminal(self, title: str = "") -> RichTable:
         table = RichTable(
@@ -65,11 +84,17 @@ def counted(count: int, noun: str) -> str:
 
 
 def render(title: str, lead: str, sections: Sequence[Section]) -> str:
-    """One page that loads nothing and runs no script. All text is escaped."""
+    """One page that loads nothing. All text is escaped, and the only script that may run sorts tables."""
     environment = Environment(
         loader=PackageLoader("ns_plugin.report"), autoescape=True, undefined=StrictUndefined
     )
-    return environment.get_template("page.html").render(title=title, lead=lead, sections=sections)
+    script = ""
+    if any(table.sortable for section in sections for table in section.tables):
+        script = (files("ns_plugin.report") / "templates/sortable.js").read_text("utf-8")
+    script_hash = base64.b64encode(hashlib.sha256(script.encode()).digest()).decode()
+    return environment.get_template("page.html").render(
+        title=title, lead=lead, sections=sections, script=Markup(script), script_hash=script_hash
+    )
 
 
 def check_writable(path: Path, inputs: Sequence[str] = ()) -> None:
