@@ -107,6 +107,12 @@ def paper(
     jobs: Jobs = None,
     html: Html = Path("cdlora-paper.html"),
     as_json: Json = False,
+    variants: Annotated[
+        list[str] | None,
+        typer.Option(
+            "--variant", help="printed, earlier-code, or both with a comma.", show_default="printed"
+        ),
+    ] = None,
 ) -> None:
     """Run the paper's experiments, and set its figures beside ours."""
     from ns_plugin.report import page, terminal
@@ -116,7 +122,9 @@ def paper(
 
     chosen = _names(experiments) or study.EXPERIMENTS
     sweep_hours = hours if sweep_hours is None else sweep_hours
-    plan = study.plan(chosen, _names(policies), hours, sweep_hours, _seeds(seed, 1)[0])
+    plan = study.plan(
+        chosen, _names(policies), hours, sweep_hours, _seeds(seed, 1)[0], _names(variants) or ["printed"]
+    )
     page.check_writable(html)
     outcomes = dict(zip(plan, _run(list(plan.values()), jobs), strict=True))
     page.write(html, study.report(outcomes))

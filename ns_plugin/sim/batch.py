@@ -5,9 +5,11 @@ import os
 import signal
 from collections.abc import Callable, MutableSequence, Sequence
 from concurrent.futures import FIRST_EXCEPTION, ProcessPoolExecutor, wait
+from concurrent.futures.process import BrokenProcessPool
 from functools import partial
 from typing import cast
 
+from ns_plugin.errors import InputError
 from ns_plugin.sim.policies import policy_named
 from ns_plugin.sim.results import Result
 from ns_plugin.sim.run import Job, simulate
@@ -53,8 +55,8 @@ def _spread(jobs: Sequence[Job], workers: int, report: Callable[[Sequence[float]
     context = multiprocessing.get_context("spawn")
     board = cast(MutableSequence[float], context.RawArray("d", len(jobs) + 1))
     with ProcessPoolExecutor(workers, context, _adopt, (board,)) as pool:
-        futures = [pool.submit(_work, number, job) for number, job in enumerate(jobs)]
         try:
+            futures = [pool.submit(_work, number, job) for number, job in enumerate(jobs)]
             while True:
                 done, pending = wait(futures, 0.2, FIRST_EXCEPTION)
                 for future in done:
@@ -62,6 +64,10 @@ def _spread(jobs: Sequence[Job], workers: int, report: Callable[[Sequence[float]
                 report(board)
                 if not pending:
                     return [future.result() for future in futures]
+        except BrokenProcessPool:
+            raise InputError(
+                "a simulator process was killed, perhaps for lack of memory: try fewer with --jobs"
+            ) from None
         finally:
             board[len(jobs)] = 1
             pool.shutdown(cancel_futures=True)

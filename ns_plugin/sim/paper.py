@@ -7,15 +7,24 @@ from ns_plugin.errors import InputError
 from ns_plugin.report import plots
 from ns_plugin.report.page import Plot, Section, Table, render
 from ns_plugin.sim import comparison
+from ns_plugin.sim.paper_rules import EARLIER_EXPONENT, VARIANTS, Variant
+from ns_plugin.sim.policies import policy_named
+from ns_plugin.sim.policies.on_device import OnDevice
 from ns_plugin.sim.results import Period, Result, efficiency, pdr
 from ns_plugin.sim.run import PERIODS, Job
-from ns_plugin.sim.scenario import load
+from ns_plugin.sim.scenario import load, vary
 
 LEARNERS = ("d-lora", "cd-lora", "naive-mab", "mix-mab")
 SYSTEMS = (*LEARNERS, "caasi-adr", "random")
 NODES = (50, 100, 150, 200, 250)
 RADII_M = (1000, 1500, 2000, 2500, 3000)
-EXPERIMENTS = ("nodes", "radius", "convergence", "flip")
+_TITLES = {
+    "nodes": "50 to 250 nodes",
+    "radius": "1 to 3 km",
+    "convergence": "Convergence",
+    "flip": "The channel flip",
+}
+EXPERIMENTS = tuple(_TITLES)
 _TENTH = PERIODS // 10
 
 
@@ -24,15 +33,23 @@ class Case(NamedTuple):
     policy: str
     #: Nodes or metres in a sweep.
     x: int = 0
+    variant: Variant = "printed"
 
 
 Outcomes = dict[Case, Result]
 
 
 def plan(
-    experiments: Iterable[str], policies: Sequence[str], hours: float, sweep_hours: float, seed: int
+    experiments: Iterable[str],
+    policies: Sequence[str],
+    hours: float,
+    sweep_hours: float,
+    seed: int,
+    variants: Sequence[str] = ("printed",),
 ) -> dict[Case, Job]:
     """The runs behind `experiments`. Without `policies`, each has those that the paper gives it."""
+    if unknown := [variant for variant in variants if variant not in VARIANTS]:
+        raise InputError(f"variant {unknown[0]!r} is unknown: use one of {', '.join(VARIANTS)}")
     jobs: dict[Case, Job] = {}
     for experiment in experiments:
         if experiment not in EXPERIMENTS:
@@ -44,9 +61,19 @@ def plan(
         else:
             cells = {0: load("paper-flip" if experiment == "flip" else "paper-stationary", hours=hours)}
         for policy in policies or (SYSTEMS if len(cells) > 1 else LEARNERS):
-            jobs |= {
-                Case(experiment, policy, x): Job(scenario, policy, seed) for x, scenario in cells.items()
-            }
+            for x, scenario in cells.items():
+                if "printed" in variants:
+                    jobs[Case(experiment, policy, x)] = Job(scenario, policy, seed, variant="printed")
+                if "earlier-code" in variants and issubclass(policy_named(policy), OnDevice):
+                    job = Job(
+                        vary(scenario, path_loss_exponent=EARLIER_EXPONENT),
+                        policy,
+                        seed,
+                        variant="earlier-code",
+                    )
+                    jobs[Case(experiment, policy, x, "earlier-code")] = job
+    if not jobs:
+        raise InputError("the variant earlier-code applies only to bandits on devices, such as d-lora")
     return jobs
 
 
@@ -118,12 +145,20 @@ _CLAIMS: tuple[tuple[str, str, tuple[int, ...], str, str, Callable[..., str]], .
 
 def beside(outcomes: Outcomes) -> Table:
     """The paper's figures beside ours, for the runs that were made."""
-    rows = []
+    rows, variants = [], _variants(outcomes)
     for experiment, policy, points, what, theirs, measure in _CLAIMS:
-        results = [outcomes[case] for x in points if (case := Case(experiment, policy, x)) in outcomes]
-        if results:
-            rows.append((policy, what, theirs, measure(*results), f"{results[0].periods[-1].end_hours:g}"))
-    return Table(("Policy", "Measure", "Paper", "Here", "Hours"), rows, labels=2)
+        runs = [
+            [outcomes[case] for x in points if (case := Case(experiment, policy, x, variant)) in outcomes]
+            for variant in variants
+        ]
+        if made := next(filter(None, runs), None):
+            ours = (measure(*results) if results else "not run" for results in runs)
+            rows.append((policy, what, theirs, *ours, f"{made[0].periods[-1].end_hours:g}"))
+    return Table(("Policy", "Measure", "Paper", *(VARIANTS[v] for v in variants), "Hours"), rows, labels=2)
+
+
+def _variants(outcomes: Outcomes) -> list[Variant]:
+    return [variant for variant in VARIANTS if any(case.variant == variant for case in outcomes)]
 
 
 def _sweep(outcomes: Outcomes, experiment: str, x_label: str) -> list[Plot]:
@@ -142,8 +177,9 @@ def _sweep(outcomes: Outcomes, experiment: str, x_label: str) -> list[Plot]:
     ]
 
 
-def _section(outcomes: Outcomes, experiment: str) -> Section:
-    own = {case: result for case, result in outcomes.items() if case.experiment == experiment}
+def _section(outcomes: Outcomes, experiment: str, variant: Variant) -> Section:
+    own = {c: result for c, result in outcomes.items() if (c.experiment, c.variant) == (experiment, variant)}
+    title = f"{_TITLES[experiment]}: {VARIANTS[variant].lower()}"
     runs = {case.policy: [result] for case, result in own.items()}
 
     def ends(x: int) -> comparison.Periods:
@@ -151,13 +187,13 @@ def _section(outcomes: Outcomes, experiment: str) -> Section:
 
     if experiment == "nodes":
         use = comparison.sf_use(ends(200), "Spreading factors at 200 nodes.")
-        return Section("50 to 250 nodes", plots=[*_sweep(own, experiment, "Nodes"), use])
+        return Section(title, plots=[*_sweep(own, experiment, "Nodes"), use])
     if experiment == "radius":
         use = comparison.power_use(ends(1000), "Transmit powers at 1 km.")
-        return Section("1 to 3 km", plots=[*_sweep(own, experiment, "Radius, m"), use])
+        return Section(title, plots=[*_sweep(own, experiment, "Radius, m"), use])
     if experiment == "convergence":
         uses = [comparison.sf_use(ends(0)), comparison.power_use(ends(0))]
-        return Section("Convergence", plots=[*comparison.over_time(runs), *uses])
+        return Section(title, plots=[*comparison.over_time(runs), *uses])
     channels_hz = load("paper-flip").channels_hz
     before = {
         policy: results[0].periods[PERIODS // 2 - _TENTH : PERIODS // 2] for policy, results in runs.items()
@@ -168,7 +204,7 @@ def _section(outcomes: Outcomes, experiment: str) -> Section:
         ),
         comparison.channel_use(ends(0), channels_hz, "Channels at the end, when the lowest loses least."),
     ]
-    return Section("The channel flip", plots=[*comparison.over_time(runs), *uses])
+    return Section(title, plots=[*comparison.over_time(runs), *uses])
 
 
 def report(outcomes: Outcomes) -> str:
@@ -176,12 +212,13 @@ def report(outcomes: Outcomes) -> str:
         "The paper's column holds the figures that its text states. Ours come from the last tenth of each "
         "run unless the row says otherwise. EE is in bits per radiated mJ. The paper ran for 2,000 hours; "
         "in a shorter run the bandits are still learning, and an EE that matches does so only in passing.",
-        "No constant was tuned to match. With the rewards as printed, D-LoRa and CD-LoRa settle on faster "
-        "rates than the paper's plots imply, so they deliver less and spend far less. "
-        "See docs/judge/paper.md.",
+        "With the rewards as printed, D-LoRa and CD-LoRa settle on faster rates than the paper's plots "
+        "imply, so they deliver less and spend far less. The variant earlier-code takes the choices of the "
+        "authors' earlier public simulator. That is an inference from earlier code, not knowledge of what "
+        "produced the paper's plots. See docs/judge/paper.md.",
     )
-    experiments = dict.fromkeys(case.experiment for case in outcomes)
+    experiments = dict.fromkeys((case.experiment, case.variant) for case in outcomes)
     sections = [Section("The paper's figures and ours", notes, [beside(outcomes)])]
-    sections += [_section(outcomes, experiment) for experiment in experiments]
+    sections += [_section(outcomes, *experiment) for experiment in experiments]
     lead = 'Wang et al., "Efficient Resource Allocation Framework for LoRaWAN Network via Online Learning".'
     return render("The paper's experiments", lead, sections)

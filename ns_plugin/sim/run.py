@@ -14,14 +14,18 @@ from ns_plugin.sim import weather
 from ns_plugin.sim.bandit_engine import BanditEngine
 from ns_plugin.sim.engine import Engine
 from ns_plugin.sim.fleet import Fleet
+from ns_plugin.sim.paper_rules import Variant
 from ns_plugin.sim.policies import policy_named
 from ns_plugin.sim.policies.base import Policy
 from ns_plugin.sim.policies.on_device import OnDevice
 from ns_plugin.sim.results import Figures, Period, Result, efficiency, pdr
+from ns_plugin.sim.round_engine import RoundEngine
 from ns_plugin.sim.scenario import Scenario
 
 #: A run is recorded in this many equal slices.
 PERIODS = 100
+
+AnyEngine = Engine | BanditEngine | RoundEngine
 
 
 class Job(Struct, frozen=True):
@@ -32,13 +36,15 @@ class Job(Struct, frozen=True):
     options: Options = Options()
     #: For `best-fixed` and `oracle`: a point of their frontier, in place of `target_pdr`. See `hindsight`.
     energy_price: float = 0.0
+    #: For `cdlora paper`: run bandits on devices in `RoundEngine`, under this reading of the paper.
+    variant: Variant | None = None
 
 
 def simulate(job: Job, progress: Callable[[float], None] = lambda done: None) -> Result:
     """Run a job. The same job always gives the same figures; `progress` hears the share that is done."""
     started = time.process_time()
     fleet = Fleet(job.scenario, job.seed, job.options, job.energy_price)
-    periods = play(fleet, engine_for(fleet, policy_named(job.policy)(fleet)), progress)
+    periods = play(fleet, engine_for(fleet, policy_named(job.policy)(fleet), job.variant), progress)
     if not any(fleet.sent):
         raise InputError(
             f"{job.scenario.name}: no frame was sent in {job.scenario.hours:g} hours: raise hours"
@@ -51,14 +57,14 @@ def simulate(job: Job, progress: Callable[[float], None] = lambda done: None) ->
     )
 
 
-def engine_for(fleet: Fleet, policy: Policy) -> Engine | BanditEngine:
+def engine_for(fleet: Fleet, policy: Policy, variant: Variant | None = None) -> AnyEngine:
     if fleet.ideal and fleet.scenario.gateways == 1 and isinstance(policy, OnDevice):
-        return BanditEngine(fleet, policy)
+        return RoundEngine(fleet, policy, variant) if variant else BanditEngine(fleet, policy)
     return Engine(fleet, policy)
 
 
 def play(
-    fleet: Fleet, engine: Engine | BanditEngine, progress: Callable[[float], None] = lambda done: None
+    fleet: Fleet, engine: AnyEngine, progress: Callable[[float], None] = lambda done: None
 ) -> list[Period]:
     """Advance to the scenario's end, stopping for each change of weather and the end of each period."""
     changes = sorted(weather.schedule(fleet.scenario, fleet.air, fleet.weather_rng), key=lambda c: c[0])[::-1]

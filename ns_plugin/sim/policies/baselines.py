@@ -38,10 +38,14 @@ class Ucb1:
         return self._arms[self._arm]
 
     def learn(self, choice: Choice, delivered: bool) -> None:
+        self.learn_batch(1, delivered)
+
+    def learn_batch(self, sent: int, arrived: int) -> None:
+        """Learn from several packets, all sent with the last choice."""
         arm = self._arm
-        self._t += 1
-        self._counts[arm] += 1
-        self._wins[arm] += delivered
+        self._t += sent
+        self._counts[arm] += sent
+        self._wins[arm] += arrived
         self._means[arm] = self._wins[arm] / self._counts[arm]
         self._widths[arm] = self._counts[arm] ** -0.5
 
