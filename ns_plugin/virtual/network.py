@@ -14,6 +14,8 @@ from ns_plugin.virtual.gateway import Backhaul, Gateways, Outcome
 from ns_plugin.virtual.plans import Plan
 from ns_plugin.world.air import Air, Physics
 from ns_plugin.world.device import EndDevice, Quirks
+from ns_plugin.world.recorded_air import RecordedAir
+from ns_plugin.world.recording import Recording
 
 #: Each device keeps its place in the round, give or take this share of it.
 JITTER = 0.1
@@ -69,6 +71,9 @@ class Network:
     `provision`, `join`, then call `round` for each uplink. The clock `now` starts at the real time and
     gains `period_s` a round. Networks that share a server need different values of `number`, which goes
     into their EUIs. `firmware` and `quirks` are called with each device's index.
+
+    With a `recording`, transmissions take their fates from it. Its channels, or those of them in
+    `recorded_hz`, are dealt out in turn to the plan's, so ChirpStack needs no other configuration.
     """
 
     def __init__(
@@ -84,6 +89,8 @@ class Network:
         downlink_loss: float = 0.0,
         firmware: Callable[[int], Firmware] = lambda _: Firmware(),
         quirks: Callable[[int], Quirks | None] = lambda _: None,
+        recording: Recording | None = None,
+        recorded_hz: Sequence[int] = (),
     ) -> None:
         physics = physics or Physics()
         self.plan = plan
@@ -91,7 +98,20 @@ class Network:
         self.now = time.time()
         self._random = random.Random(seed)
         gateway_ids = [f"6a{number:06x}{index + 1:08x}" for index in range(physics.gateways)]
-        self.air = Air(physics, devices, plan.channels_hz, seed, gateway_ids)
+        if recording is None:
+            self.air = Air(physics, devices, plan.channels_hz, seed, gateway_ids)
+        else:
+            self.air = RecordedAir(
+                recording,
+                devices,
+                plan.channels_hz,
+                plan.region.sfs,
+                seed,
+                gateway_ids,
+                physics=physics,
+                start=self.now,
+                recorded_hz=recorded_hz or recording.channels_hz,
+            )
         self.gateways = Gateways(self.air, backhaul, downlink_loss, seed)
         self.devices = [
             VirtualDevice(
@@ -139,12 +159,14 @@ class Network:
         share_s = self.period_s / max(1, sum(device.mac.repeats_left for device in frames))
         heard: set[VirtualDevice] = set()
         replies: dict[VirtualDevice, DataFrame | None] = {}
+        repeat = False
         while wave := {device: phy for device, phy in frames.items() if device.mac.repeats_left}:
-            for device, outcome in await self._wave(wave, share_s * len(wave)):
+            for device, outcome in await self._wave(wave, share_s * len(wave), repeat):
                 if outcome.heard:
                     heard.add(device)
                 if outcome.downlink:
                     replies[device] = device.receive(outcome.downlink, outcome.airtime_s)
+            repeat = True
         for device in frames:
             if device in heard:
                 device.delivered += 1
@@ -155,7 +177,7 @@ class Network:
             self.air.drift(self.period_s)
 
     async def _wave(
-        self, frames: Mapping[VirtualDevice, bytes], seconds: float
+        self, frames: Mapping[VirtualDevice, bytes], seconds: float, repeat: bool = False
     ) -> Iterable[tuple[VirtualDevice, Outcome]]:
         """Spread one transmission of each frame over `seconds`, and wait for all the receive windows."""
         starts = {
@@ -163,7 +185,9 @@ class Network:
             for device in frames
         }
         order = sorted(frames, key=starts.__getitem__)
-        packets = [self.air.send(self._index[d], starts[d], *self._transmit(d, frames[d])) for d in order]
+        packets = [
+            self.air.send(self._index[d], starts[d], *self._transmit(d, frames[d]), repeat) for d in order
+        ]
         self.now += seconds
         outcomes = await self.gateways.carry(packets, [frames[device] for device in order])
         return zip(order, outcomes, strict=True)

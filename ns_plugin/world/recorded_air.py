@@ -6,6 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from ns_plugin.core.events import Reception
+from ns_plugin.errors import InputError
 from ns_plugin.world.air import Air, Packet, Physics, stream
 from ns_plugin.world.recording import Reading, Recording, Trace
 
@@ -16,6 +17,7 @@ class RecordedAir(Air):
     Device i follows the recording's device i, starting again from the first when they run out. The
     recording begins at time `start`, and loops. It already holds the site's interference, so simulated
     packets do not collide. Of the changes that `Air` allows in mid-run, only `offline` has an effect.
+    Where a network server fixes `channels_hz`, `recorded_hz` are dealt out to them in turn.
     """
 
     def __init__(
@@ -29,8 +31,14 @@ class RecordedAir(Air):
         *,
         physics: Physics | None = None,
         start: float = 0.0,
+        recorded_hz: Sequence[int] = (),
     ) -> None:
         super().__init__(physics or Physics(), devices, channels_hz, seed, gateway_ids)
+        self._recorded_hz = tuple(recorded_hz or channels_hz)
+        if gap := recording.missing(sfs, self._recorded_hz):
+            raise InputError(f"{gap}: record every SF of the region, or leave the channel out")
+        if len(self._recorded_hz) > len(channels_hz) or self.physics.gateways > 1:
+            raise InputError(f"this recording needs one gateway, and at most {len(channels_hz)} channels")
         self.recording = recording
         self._start = start
         self._uniform = stream(np.random.default_rng([seed, 2]).random)
@@ -57,8 +65,9 @@ class RecordedAir(Air):
         if not repeat:
             self._used[device].clear()
         if channel >= 0:
-            trace = self.recording.trace(device % len(self.recording.devices), sf, dbm, frequency_hz)
-            used = self._used[device].setdefault(frequency_hz, [])
+            recorded_hz = self._recorded_hz[channel % len(self._recorded_hz)]
+            trace = self.recording.trace(device % len(self.recording.devices), sf, dbm, recorded_hz)
+            used = self._used[device].setdefault(recorded_hz, [])
             used.append(self._pick(trace, start, used))
             packet.reading = self.recording.reading(trace, used[-1], sf, dbm)
         return packet
