@@ -10,7 +10,7 @@ from statistics import geometric_mean
 
 from targets_runs import DEFAULT_TARGET, FIELD, RIVALS, Runs
 
-from ns_plugin.sim.results import Figures
+from ns_plugin.sim.results import RunFigures
 
 OTHERS = ("rayleigh", "slow-fading", "noisy", "moving", "jammed", "sudden-fade", "outage")
 PAPER_HOURS = 20
@@ -27,11 +27,11 @@ def heading(*cells: str) -> None:
     print("|---" * len(cells) + "|")
 
 
-def point(figures: Figures) -> str:
+def point(figures: RunFigures) -> str:
     return f"{figures.pdr:.1%} / {figures.ee_bits_per_mj:.2f}"
 
 
-def against_stock(name: str, ours: Figures, stock: Figures, wary: Figures) -> Iterator[Check]:
+def against_stock(name: str, ours: RunFigures, stock: RunFigures, wary: RunFigures) -> Iterator[Check]:
     """`stock` is `chirpstack`, and `wary` is `chirpstack-15`."""
     efficiency = ours.ee_bits_per_mj
     if stock.pdr < 0.95:

@@ -10,7 +10,7 @@ from msgspec import structs
 
 from ns_plugin.core.options import Options
 from ns_plugin.sim.batch import run_all
-from ns_plugin.sim.results import Figures
+from ns_plugin.sim.results import RunFigures
 from ns_plugin.sim.run import Job
 from ns_plugin.sim.scenario import load
 
@@ -33,9 +33,9 @@ class Runs:
     def __init__(self, seeds: Sequence[int], folder: Path | None, workers: int | None, target: float) -> None:
         self.seeds, self._folder, self._workers = seeds, folder, workers
         self._target = target
-        self._known: dict[str, Figures] = {}
+        self._known: dict[str, RunFigures] = {}
 
-    def mean(self, scenario: str, policy: str, target: float = 0.0, **keys: object) -> Figures:
+    def mean(self, scenario: str, policy: str, target: float = 0.0, **keys: object) -> RunFigures:
         """The mean figures of all seeds. `keys` override the scenario's."""
         target = target or self._target
         parts = [scenario, *map(str, keys.values()), policy, *([f"{target:g}"] if policy == "bayes" else [])]
@@ -49,16 +49,16 @@ class Runs:
             if self._folder is not None:
                 self._folder.mkdir(parents=True, exist_ok=True)
                 (self._folder / f"{name}.json").write_bytes(msgspec.json.encode(result.figures))
-        return Figures(
+        return RunFigures(
             *map(fmean, zip(*(structs.astuple(self._known[n]) for n in names.values()), strict=True))
         )
 
-    def sweep(self, scenario: str) -> dict[float, Figures]:
+    def sweep(self, scenario: str) -> dict[float, RunFigures]:
         """`bayes` at each target, lowest first."""
         targets = sorted({DEFAULT_TARGET, *SWEEP[scenario]})
         return {target: self.mean(scenario, "bayes", target) for target in targets}
 
     def _recall(self, name: str) -> bool:
         if self._folder is not None and (file := self._folder / f"{name}.json").is_file():
-            self._known[name] = msgspec.json.decode(file.read_bytes(), type=Figures)
+            self._known[name] = msgspec.json.decode(file.read_bytes(), type=RunFigures)
         return name in self._known

@@ -12,7 +12,7 @@ if TYPE_CHECKING:
     from collections.abc import Sequence
 
     from ns_plugin.core.options import Options
-    from ns_plugin.sim.results import Result
+    from ns_plugin.sim.results import RunResult
     from ns_plugin.sim.run import Job
 
 MAX_SEEDS = 100
@@ -173,7 +173,7 @@ def core_options(target_pdr: float | None, radio: str | None = None) -> "Options
     return Options(target_pdr=target_pdr or Options().target_pdr, radio=name)
 
 
-def _run(jobs: "Sequence[Job]", workers: int | None) -> "list[Result]":
+def _run(jobs: "Sequence[Job]", workers: int | None) -> "list[RunResult]":
     from ns_plugin.report.terminal import progress_bar
     from ns_plugin.sim.batch import run_all
 

@@ -11,7 +11,7 @@ from typing import cast
 
 from ns_plugin.errors import InputError
 from ns_plugin.sim.policies import policy_named
-from ns_plugin.sim.results import Result
+from ns_plugin.sim.results import RunResult
 from ns_plugin.sim.run import Job, simulate
 
 #: Below this many uplinks in all, starting processes costs more than it saves.
@@ -22,7 +22,7 @@ _board: MutableSequence[float] = []
 
 def run_all(
     jobs: Sequence[Job], workers: int | None = None, progress: Callable[[float], None] = lambda done: None
-) -> list[Result]:
+) -> list[RunResult]:
     """The jobs' results in their order, the same with any number of `workers` (by default, one per core)."""
     for job in jobs:
         policy_named(job.policy)
@@ -51,7 +51,7 @@ def _cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-def _spread(jobs: Sequence[Job], workers: int, report: Callable[[Sequence[float]], None]) -> list[Result]:
+def _spread(jobs: Sequence[Job], workers: int, report: Callable[[Sequence[float]], None]) -> list[RunResult]:
     context = multiprocessing.get_context("spawn")
     board = cast(MutableSequence[float], context.RawArray("d", len(jobs) + 1))
     with ProcessPoolExecutor(workers, context, _adopt, (board,)) as pool:
@@ -79,7 +79,7 @@ def _adopt(board: MutableSequence[float]) -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # The parent takes Ctrl-C, and raises the flag.
 
 
-def _work(number: int, job: Job) -> Result:
+def _work(number: int, job: Job) -> RunResult:
     def note(done: float) -> None:
         parent = multiprocessing.parent_process()
         if parent and not parent.is_alive():

@@ -3,8 +3,8 @@
 import heapq
 
 from ns_plugin.core.events import Reception
-from ns_plugin.sim.fleet import Fleet, Message
-from ns_plugin.sim.policies.base import Policy
+from ns_plugin.sim.fleet import ControlMessage, Fleet
+from ns_plugin.sim.policies.base import SimulatedPolicy
 from ns_plugin.world.air import Packet
 from ns_plugin.world.device import Frame
 from ns_plugin.world.gateways import Gateways, Sent
@@ -19,7 +19,7 @@ WINDOWS_S = 2.2
 class Engine:
     """Each device has one entry in the heap: the start of its next transmission, or its end."""
 
-    def __init__(self, fleet: Fleet, policy: Policy) -> None:
+    def __init__(self, fleet: Fleet, policy: SimulatedPolicy) -> None:
         count = len(fleet.devices)
         self.fleet, self.policy = fleet, policy
         self._gateways = Gateways(fleet.air, fleet.region)
@@ -27,7 +27,7 @@ class Engine:
         self._packets: list[Packet | None] = [None] * count
         self._frames: dict[int, Frame] = {}
         #: Control frames that are waiting or on the air.
-        self._controls: dict[int, Message] = {}
+        self._controls: dict[int, ControlMessage] = {}
         self._pause_s = 0.0 if fleet.ideal else WINDOWS_S
         for index in range(count):
             policy.on_join(index, EPOCH)
@@ -100,7 +100,7 @@ class Engine:
         packet: Packet,
         receptions: tuple[Reception, ...],
         reply: Reply,
-        message: Message | None,
+        message: ControlMessage | None,
     ) -> Sent | None:
         size = reply.size + (1 + len(message.data) if message else 0)
         sent = self._gateways.send(packet, receptions, size)
@@ -112,7 +112,7 @@ class Engine:
 
     def _answer_freely(
         self, index: int, packet: Packet, receptions: tuple[Reception, ...], reply: Reply | None
-    ) -> Message | None:
+    ) -> ControlMessage | None:
         """The paper's feedback: what was decided on this very uplink arrives at once, at no cost."""
         queue = self.fleet.queues.get(index)
         message = queue[0] if queue else None
@@ -125,7 +125,7 @@ class Engine:
         self.fleet.devices[index].hear(0.0, request)
         return message
 
-    def _count(self, index: int, sent: Sent, reply: Reply, message: Message | None) -> None:
+    def _count(self, index: int, sent: Sent, reply: Reply, message: ControlMessage | None) -> None:
         fleet = self.fleet
         fleet.downlinks += 1
         fleet.commands += reply.request is not None

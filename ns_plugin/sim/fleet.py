@@ -15,7 +15,7 @@ from ns_plugin.world.device import EndDevice, Frame
 from ns_plugin.world.recorded_air import RecordedAir
 
 
-class Message(NamedTuple):
+class ControlMessage(NamedTuple):
     """An application-layer control frame, in either direction."""
 
     f_port: int
@@ -75,7 +75,7 @@ class Fleet:
             kind(self.region, first, radio=radio, uniform=self.uniform) for _ in range(scenario.devices)
         ]
         #: The server's queue for each device. A message leaves with the reply to a later uplink.
-        self.queues: defaultdict[int, deque[Message]] = defaultdict(deque)
+        self.queues: defaultdict[int, deque[ControlMessage]] = defaultdict(deque)
         #: Application frames by device, counted when the last repeat ends.
         self.sent = [0] * scenario.devices
         self.delivered = [0] * scenario.devices
@@ -87,3 +87,7 @@ class Fleet:
     def energy_mj(self) -> tuple[float, float]:
         """Radiated and battery energy so far."""
         return sum(d.radiated_mj for d in self.devices), sum(d.battery_mj for d in self.devices)
+
+
+#: The name in the first release.
+Message = ControlMessage

@@ -10,7 +10,7 @@ from ns_plugin.sim import comparison
 from ns_plugin.sim.paper_rules import EARLIER_EXPONENT, VARIANTS, Variant
 from ns_plugin.sim.policies import policy_named
 from ns_plugin.sim.policies.on_device import OnDevice
-from ns_plugin.sim.results import Period, Result, efficiency, pdr
+from ns_plugin.sim.results import Period, RunResult, efficiency, pdr
 from ns_plugin.sim.run import PERIODS, Job
 from ns_plugin.sim.scenario import load, vary
 
@@ -36,7 +36,7 @@ class Case(NamedTuple):
     variant: Variant = "printed"
 
 
-Outcomes = dict[Case, Result]
+Outcomes = dict[Case, RunResult]
 
 
 def plan(
@@ -77,12 +77,12 @@ def plan(
     return jobs
 
 
-def settled(result: Result) -> Sequence[Period]:
+def settled(result: RunResult) -> Sequence[Period]:
     """The last tenth of a run."""
     return result.periods[-_TENTH:]
 
 
-def _ee(result: Result) -> str:
+def _ee(result: RunResult) -> str:
     return f"{efficiency(settled(result)):.0f}"
 
 
@@ -90,28 +90,28 @@ def _both(periods: Sequence[Period]) -> str:
     return f"{pdr(periods):.1%} / {efficiency(periods):.0f}"
 
 
-def _end(result: Result) -> str:
+def _end(result: RunResult) -> str:
     return _both(settled(result))
 
 
-def _drop(first: Result, last: Result) -> str:
+def _drop(first: RunResult, last: RunResult) -> str:
     return f"{100 * (pdr(settled(first)) - pdr(settled(last))):.1f}"
 
 
-def _share(result: Result, counts: Callable[[Period], int]) -> str:
+def _share(result: RunResult, counts: Callable[[Period], int]) -> str:
     periods = settled(result)
     return f"{sum(map(counts, periods)) / max(1, sum(sum(p.sfs.values()) for p in periods)):.0%}"
 
 
-def _sf12(result: Result) -> str:
+def _sf12(result: RunResult) -> str:
     return _share(result, lambda period: period.sfs.get(12, 0))
 
 
-def _full_power(result: Result) -> str:
+def _full_power(result: RunResult) -> str:
     return _share(result, lambda period: period.powers_dbm.get(14, 0))
 
 
-def _at(start: int, stop: int) -> Callable[[Result], str]:
+def _at(start: int, stop: int) -> Callable[[RunResult], str]:
     return lambda result: _both(result.periods[start * PERIODS // 100 : stop * PERIODS // 100])
 
 

@@ -45,35 +45,37 @@ def _read(path: Path, modified_ns: int, size: int) -> Recording:
         raw = file.read(MAX_BYTES + 1)
     if len(raw) > MAX_BYTES:
         raise InputError(f"{path} is larger than {MAX_BYTES >> 20} MiB: keep fewer devices or days")
-    try:
-        text = raw.decode(detect_encoding(raw))
-    except UnicodeDecodeError:  # A legacy code page. Only the devices' names can be affected.
-        text = raw.decode("latin-1")
-    frames = list(_frames(text, path))
+    # A legacy code page can affect only the devices' names, which stay distinct as escapes.
+    frames = list(_frames(raw.decode(detect_encoding(raw), "backslashreplace"), path))
     if not frames:
         raise InputError(f"{path} has no transmissions: give a header line, then one line for each")
     if all(frame.reading is None for frame in frames):
         raise InputError(f"{path} has no transmission that arrived: give those their rssi and snr")
-    return Recording(frames)
+    recording = Recording(frames)
+    if len(frames) > len(recording.devices) * (recording.duration_s + 1):
+        raise InputError(f"{path} has several transmissions a second from one device: is time in days?")
+    return recording
 
 
 def _frames(text: str, path: Path) -> Iterator[RecordedFrame]:
-    header = re.search(r"[^\r\n]*snr[^\r\n]*", text[:65536], re.IGNORECASE)
-    delimiter = max(",;\t|", key=(header[0] if header else "").count)
-    rows = csv.reader(io.StringIO(text, newline=None), delimiter=delimiter, skipinitialspace=True)
-    places: list[int] = []
+    lines = io.StringIO(text, newline=None).readlines()
+    # A title or notes may stand above the header, which is the line that names the most columns.
+    scores = [sum(column in line.lower() for column in COLUMNS) for line in lines[:100]]
+    if not any(scores):
+        raise InputError(f"{path} has no header: begin it with the line {','.join(COLUMNS)}")
+    first = scores.index(max(scores))
+    rows = csv.reader(lines[first:], delimiter=max(",;\t|", key=lines[first].count), skipinitialspace=True)
     try:
+        header = next(rows)
+        places = _places(header)
         for row in rows:
-            if not "".join(row).strip() or (not places and row[0].lower().startswith(("#", "sep="))):
+            if row == header or not "".join(row).strip():
                 continue
-            if not places:
-                places, width = _places(row), len(row)
-            elif len(row) <= max(places) or "".join(row[width:]).strip():
-                raise ValueError(f"it has {len(row)} cells, and the header has {width}")
-            else:
-                yield _frame(*(row[place].strip() for place in places))
+            if len(row) <= max(places) or "".join(row[len(header) :]).strip():
+                raise ValueError(f"it has {len(row)} cells, and the header has {len(header)}")
+            yield _frame(*(row[place].strip() for place in places))
     except (ValueError, csv.Error) as error:
-        raise InputError(f"{path}, line {rows.line_num}: {printable(str(error))}") from None
+        raise InputError(f"{path}, line {first + rows.line_num}: {printable(str(error))}") from None
 
 
 def _places(header: list[str]) -> list[int]:

@@ -39,10 +39,10 @@ def shares(periods: Sequence[Period], counts: Callable[[Period], dict[float, int
     total: Counter[float] = Counter()
     for period in periods:
         total.update(counts(period))
-    return {key: count / total.total() for key, count in sorted(total.items())}
+    return {key: count / max(total.total(), 1) for key, count in sorted(total.items())}
 
 
-class Figures(Struct, frozen=True):
+class RunFigures(Struct, frozen=True):
     """The headline figures, over a whole run with its learning."""
 
     pdr: float
@@ -57,22 +57,24 @@ class Figures(Struct, frozen=True):
     transmissions_per_frame: float
 
 
-class Result(Struct, frozen=True):
+class RunResult(Struct, frozen=True):
     scenario: str
     policy: str
     seed: int
-    figures: Figures
+    figures: RunFigures
     frames: int
     cpu_s: float
     device_pdrs: list[float]
     periods: list[Period]
 
 
-def mean_figures(results: Sequence[Result]) -> Figures:
-    return Figures(*(fmean(getattr(r.figures, name) for r in results) for name in Figures.__struct_fields__))
+def mean_figures(results: Sequence[RunResult]) -> RunFigures:
+    return RunFigures(
+        *(fmean(getattr(r.figures, name) for r in results) for name in RunFigures.__struct_fields__)
+    )
 
 
-def timeline(results: Sequence[Result]) -> list[list[Period]]:
+def timeline(results: Sequence[RunResult]) -> list[list[Period]]:
     """Several seeds' periods, grouped by time. Thin periods are merged, or a plot is all noise."""
     count = len(results[0].periods)
     frames = sum(result.frames for result in results) / count
@@ -80,3 +82,8 @@ def timeline(results: Sequence[Result]) -> list[list[Period]]:
     return [
         [p for r in results for p in r.periods[start : start + width]] for start in range(0, count, width)
     ]
+
+
+#: The names in the first release.
+Figures = RunFigures
+Result = RunResult

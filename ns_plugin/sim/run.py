@@ -1,4 +1,4 @@
-"""One run: a scenario, a policy and a seed in; a `Result` out."""
+"""One run: a scenario, a policy and a seed in; a `RunResult` out."""
 
 import math
 import time
@@ -16,9 +16,9 @@ from ns_plugin.sim.engine import Engine
 from ns_plugin.sim.fleet import Fleet
 from ns_plugin.sim.paper_rules import Variant
 from ns_plugin.sim.policies import policy_named
-from ns_plugin.sim.policies.base import Policy
+from ns_plugin.sim.policies.base import SimulatedPolicy
 from ns_plugin.sim.policies.on_device import OnDevice
-from ns_plugin.sim.results import Figures, Period, Result, efficiency, pdr
+from ns_plugin.sim.results import Period, RunFigures, RunResult, efficiency, pdr
 from ns_plugin.sim.round_engine import RoundEngine
 from ns_plugin.sim.scenario import Scenario
 
@@ -40,7 +40,7 @@ class Job(Struct, frozen=True):
     variant: Variant | None = None
 
 
-def simulate(job: Job, progress: Callable[[float], None] = lambda done: None) -> Result:
+def simulate(job: Job, progress: Callable[[float], None] = lambda done: None) -> RunResult:
     """Run a job. The same job always gives the same figures; `progress` hears the share that is done."""
     started = time.process_time()
     fleet = Fleet(job.scenario, job.seed, job.options, job.energy_price)
@@ -52,12 +52,12 @@ def simulate(job: Job, progress: Callable[[float], None] = lambda done: None) ->
     device_pdrs = [arrived / sent for arrived, sent in zip(fleet.delivered, fleet.sent, strict=True) if sent]
     figures = _figures(fleet, periods, device_pdrs)
     cpu_s = time.process_time() - started
-    return Result(
+    return RunResult(
         job.scenario.name, job.policy, job.seed, figures, sum(fleet.sent), cpu_s, device_pdrs, periods
     )
 
 
-def engine_for(fleet: Fleet, policy: Policy, variant: Variant | None = None) -> AnyEngine:
+def engine_for(fleet: Fleet, policy: SimulatedPolicy, variant: Variant | None = None) -> AnyEngine:
     if fleet.ideal and fleet.scenario.gateways == 1 and isinstance(policy, OnDevice):
         return RoundEngine(fleet, policy, variant) if variant else BanditEngine(fleet, policy)
     return Engine(fleet, policy)
@@ -104,10 +104,10 @@ def _cut(fleet: Fleet, end_hours: float, earlier: list[Period]) -> Period:
     )
 
 
-def _figures(fleet: Fleet, periods: list[Period], device_pdrs: list[float]) -> Figures:
+def _figures(fleet: Fleet, periods: list[Period], device_pdrs: list[float]) -> RunFigures:
     frames, bits = sum(fleet.sent), sum(period.delivered_bits for period in periods)
     radiated, battery = fleet.energy_mj()
-    return Figures(
+    return RunFigures(
         pdr=pdr(periods),
         ee_bits_per_mj=efficiency(periods),
         worst_tenth_pdr=fmean(sorted(device_pdrs)[: math.ceil(len(device_pdrs) / 10)]),

@@ -5,15 +5,15 @@ from collections.abc import Mapping, Sequence
 from msgspec import structs
 
 from ns_plugin.report.page import Table, counted
-from ns_plugin.sim.results import Result, mean_figures
+from ns_plugin.sim.results import RunResult, mean_figures
 from ns_plugin.sim.scenario import Scenario
 
 #: Each policy's runs, one for each seed.
-Runs = Mapping[str, Sequence[Result]]
+Runs = Mapping[str, Sequence[RunResult]]
 
 
-def by_policy(results: Sequence[Result]) -> dict[str, list[Result]]:
-    runs: dict[str, list[Result]] = {}
+def by_policy(results: Sequence[RunResult]) -> dict[str, list[RunResult]]:
+    runs: dict[str, list[RunResult]] = {}
     for result in results:
         runs.setdefault(result.policy, []).append(result)
     return runs
@@ -48,6 +48,6 @@ def table(runs: Runs) -> Table:
     return Table(("Policy", "PDR", "EE, bits/mJ", "Worst tenth", "Downlinks per 100"), rows)
 
 
-def summarise(results: Sequence[Result]) -> dict[str, float]:
+def summarise(results: Sequence[RunResult]) -> dict[str, float]:
     """The mean figures of several seeds, and the frames in all. The same seeds give the same object."""
     return structs.asdict(mean_figures(results)) | {"frames": sum(result.frames for result in results)}

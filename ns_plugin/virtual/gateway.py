@@ -20,14 +20,14 @@ class Backhaul(Protocol):
         """Take one packet, as a `gw.UplinkFrame` per gateway; return a `gw.DownlinkFrame` or None."""
 
 
-class Outcome(NamedTuple):
+class PacketOutcome(NamedTuple):
     heard: bool
     #: The downlink that reached the device, or empty.
     downlink: bytes = b""
     airtime_s: float = 0.0
 
 
-class Gateways:
+class VirtualGateways:
     """All the gateways of an `Air`. `downlink_loss` is the share of downlinks lost on top of the air's."""
 
     def __init__(self, air: Air, backhaul: Backhaul, downlink_loss: float = 0.0, seed: int = 1) -> None:
@@ -37,12 +37,12 @@ class Gateways:
         self._random = random.Random(seed)
         self._ids = itertools.count(1)
 
-    async def carry(self, packets: Sequence[Packet], frames: Sequence[bytes]) -> list[Outcome]:
+    async def carry(self, packets: Sequence[Packet], frames: Sequence[bytes]) -> list[PacketOutcome]:
         """Chance is drawn in the packets' order, not the answers', so that a seed fixes the run."""
         uplinks = list(map(self._receive, packets, frames))
         downlinks = await asyncio.gather(*map(self._exchange, uplinks))
         return [
-            self._transmit(packet, downlink) if downlink else Outcome(heard=bool(heard))
+            self._transmit(packet, downlink) if downlink else PacketOutcome(heard=bool(heard))
             for packet, heard, downlink in zip(packets, uplinks, downlinks, strict=True)
         ]
 
@@ -53,15 +53,17 @@ class Gateways:
     async def _exchange(self, uplinks: list[Any]) -> Any:
         return await self.backhaul.exchange(*uplinks) if uplinks else None
 
-    def _transmit(self, packet: Packet, downlink: Any) -> Outcome:
+    def _transmit(self, packet: Packet, downlink: Any) -> PacketOutcome:
         if self._random.random() < self.downlink_loss:
-            return Outcome(heard=True)
+            return PacketOutcome(heard=True)
         item, gateway = downlink.items[0], self.air.gateway_ids.index(downlink.gateway_id)
         lora = item.tx_info.modulation.lora
         sf, bandwidth_hz = lora.spreading_factor, lora.bandwidth
         if not self.air.reaches_device(packet, gateway, sf, item.tx_info.power, bandwidth_hz):
-            return Outcome(heard=True)
-        return Outcome(True, item.phy_payload, airtime_s(sf, len(item.phy_payload), bandwidth_hz, crc=False))
+            return PacketOutcome(heard=True)
+        return PacketOutcome(
+            True, item.phy_payload, airtime_s(sf, len(item.phy_payload), bandwidth_hz, crc=False)
+        )
 
 
 def _uplink_frame(packet: Packet, phy: bytes, uplink_id: int, reception: Reception) -> Any:
@@ -81,3 +83,8 @@ def _uplink_frame(packet: Packet, phy: bytes, uplink_id: int, reception: Recepti
     )
     frame.rx_info.gw_time.FromMilliseconds(int(packet.end * 1000))
     return frame
+
+
+#: The names in the first release.
+Gateways = VirtualGateways
+Outcome = PacketOutcome

@@ -10,7 +10,7 @@ from ns_plugin.core.radio import airtime_s
 from ns_plugin.virtual.console import Console
 from ns_plugin.virtual.device import Firmware, VirtualDevice
 from ns_plugin.virtual.frames import DataFrame
-from ns_plugin.virtual.gateway import Backhaul, Gateways, Outcome
+from ns_plugin.virtual.gateway import Backhaul, PacketOutcome, VirtualGateways
 from ns_plugin.virtual.plans import Plan
 from ns_plugin.world.air import Air, Physics
 from ns_plugin.world.device import EndDevice, Quirks
@@ -22,7 +22,7 @@ JITTER = 0.1
 JOIN_ATTEMPTS = 20
 
 
-class Totals(NamedTuple):
+class DeviceTotals(NamedTuple):
     """The devices' own counts."""
 
     frames: int = 0
@@ -42,11 +42,11 @@ class Totals(NamedTuple):
     def ee_bits_per_mj(self) -> float:
         return self.delivered_bits / self.battery_mj if self.frames else 0.0
 
-    def since(self, earlier: "Totals") -> "Totals":
-        return Totals._make(now - then for now, then in zip(self, earlier, strict=True))
+    def since(self, earlier: "DeviceTotals") -> "DeviceTotals":
+        return DeviceTotals._make(now - then for now, then in zip(self, earlier, strict=True))
 
 
-def totals(devices: Iterable[VirtualDevice]) -> Totals:
+def totals(devices: Iterable[VirtualDevice]) -> DeviceTotals:
     rows = (
         (
             *(d.mac.frames, d.delivered, d.delivered_bits, d.mac.battery_mj, d.mac.radiated_mj),
@@ -54,7 +54,7 @@ def totals(devices: Iterable[VirtualDevice]) -> Totals:
         )
         for d in devices
     )
-    return Totals(*map(sum, zip(*rows, strict=True)))
+    return DeviceTotals(*map(sum, zip(*rows, strict=True)))
 
 
 class Site(NamedTuple):
@@ -65,7 +65,7 @@ class Site(NamedTuple):
     profile_id: str
 
 
-class Network:
+class VirtualNetwork:
     """Devices, air and gateways. The same `seed` gives the same ground.
 
     `provision`, `join`, then call `round` for each uplink. The clock `now` starts at the real time and
@@ -112,7 +112,7 @@ class Network:
                 start=self.now,
                 recorded_hz=recorded_hz or recording.channels_hz,
             )
-        self.gateways = Gateways(self.air, backhaul, downlink_loss, seed)
+        self.gateways = VirtualGateways(self.air, backhaul, downlink_loss, seed)
         self.devices = [
             VirtualDevice(
                 f"cd{number:06x}{index + 1:08x}",
@@ -124,7 +124,7 @@ class Network:
         self._index = {device: index for index, device in enumerate(self.devices)}
         self._phase = {device: self._random.random() for device in self.devices}
 
-    def totals(self) -> Totals:
+    def totals(self) -> DeviceTotals:
         return totals(self.devices)
 
     async def provision(
@@ -178,7 +178,7 @@ class Network:
 
     async def _wave(
         self, frames: Mapping[VirtualDevice, bytes], seconds: float, repeat: bool = False
-    ) -> Iterable[tuple[VirtualDevice, Outcome]]:
+    ) -> Iterable[tuple[VirtualDevice, PacketOutcome]]:
         """Spread one transmission of each frame over `seconds`, and wait for all the receive windows."""
         starts = {
             device: self.now + seconds * ((1 - JITTER) * self._phase[device] + JITTER * self._random.random())
@@ -199,3 +199,8 @@ class Network:
             return self._random.choice(usable), sf, device.mac.powers_dbm[0], airtime_s(sf, len(phy))
         frequency_hz, sf, dbm, airtime = device.mac.transmit()
         return device.message.frequency_hz or frequency_hz, sf, dbm, airtime
+
+
+#: The names in the first release.
+Network = VirtualNetwork
+Totals = DeviceTotals

@@ -49,12 +49,13 @@ class Trace(NamedTuple):
 
 
 class Recording:
-    """A site's transmissions, with times counted from the first. Devices are numbered in order of name."""
+    """A site's transmissions, with times counted from the first. Devices are numbered as they appear."""
 
     def __init__(self, frames: Iterable[RecordedFrame]) -> None:
+        frames = list(frames)
         ordered = sorted(frames, key=lambda frame: frame.time)
         start = ordered[0].time
-        self.devices = tuple(sorted({frame.device for frame in ordered}))
+        self.devices = tuple(dict.fromkeys(frame.device for frame in frames))
         self.channels_hz = tuple(sorted({frame.frequency_hz for frame in ordered}))
         self.duration_s = max(ordered[-1].time - start, 1.0)
         self._highest_snr = max((frame.reading.snr for frame in ordered if frame.reading), default=0.0)

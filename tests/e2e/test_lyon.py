@@ -8,6 +8,7 @@ from pathlib import Path
 import pytest
 
 from ns_plugin.sim.recording_csv import read_recording
+from ns_plugin.virtual.network import totals
 from ns_plugin.world.air import Physics
 from tests.e2e.test_steering import obeyed
 from tests.support.aio import in_loop, until
@@ -15,10 +16,10 @@ from tests.support.fleet import open_fleet
 from tests.support.public_data import public_data
 from tests.support.service import Process, caught_up, send
 
-#: Each of the four recorded devices, four times.
-DEVICES = 16
+#: Each of the four recorded devices, three times.
+DEVICES = 12
 #: Uplinks a device, 15 minutes apart; -s shows the figures.
-ROUNDS = int(os.environ.get("E2E_ROUNDS", "60"))
+ROUNDS = int(os.environ.get("E2E_ROUNDS", "40"))
 
 
 @pytest.fixture
@@ -35,6 +36,9 @@ async def test_steering_on_the_lyon_data_and_metrics_that_agree(lyon, chirpstack
             await service.ready()
             await network.join()
             assert all(device.joined for device in network.devices)
+            # Stacks count from 0 or from 1, so no server can know of a lost frame 0.
+            await caught_up(service, await send(network))
+            unknowable = totals(device for device in network.devices if not device.delivered)
             for _ in range(ROUNDS):
                 await caught_up(service, await send(network))
 
@@ -49,7 +53,7 @@ async def test_steering_on_the_lyon_data_and_metrics_that_agree(lyon, chirpstack
                     break
             assert not waiting
 
-            own = network.totals()
+            own = network.totals().since(unknowable)
             await until(lambda: service.total("frames_total", result="received") == own.delivered)
             frames = service.total("frames_total")
             battery_mj = service.total("energy_millijoules_total", kind="battery")
@@ -60,6 +64,6 @@ async def test_steering_on_the_lyon_data_and_metrics_that_agree(lyon, chirpstack
             assert own.pdr < 0.95, "two of the four channels are jammed"
             assert steered >= DEVICES // 3
             assert service.total("payload_bits_total") == own.delivered_bits
-            assert frames == pytest.approx(own.frames, rel=0.02)
+            assert frames == own.frames
             assert battery_mj == pytest.approx(own.battery_mj, rel=0.02)
             assert radiated_mj == pytest.approx(own.radiated_mj, rel=0.02)

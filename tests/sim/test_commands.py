@@ -1,8 +1,14 @@
 import json
+import multiprocessing
 import re
 from pathlib import Path
 
 import pytest
+
+from ns_plugin.errors import InputError
+from ns_plugin.sim.batch import run_all
+from ns_plugin.sim.run import Job
+from ns_plugin.sim.scenario import load
 
 TINY = ("--devices", 5, "--hours", 12)
 
@@ -49,6 +55,8 @@ def test_paper_runs_every_experiment(cdlora):
         (["simulate", "quiet", "--hours", 1e-9], "raise hours"),
         (["compare", "quiet", "--html", "."], "it is a folder"),
         (["paper", "--experiment", "field"], "use one of nodes"),
+        (["paper", "--variant", "later"], "use one of printed"),
+        (["paper", "--variant", "earlier-code", "--policy", "bayes"], "only to bandits"),
     ],
 )
 def test_bad_input_exits_2_with_one_line(cdlora, arguments, cause):
@@ -56,3 +64,14 @@ def test_bad_input_exits_2_with_one_line(cdlora, arguments, cause):
     assert (code, out, error.count("\n")) == (2, "", 1)
     assert cause in error
     assert list(Path().iterdir()) == []
+
+
+def test_a_killed_worker_gives_one_line():
+    def kill_one(done):
+        for worker in set(multiprocessing.active_children()) - others:
+            worker.kill()
+            return
+
+    others = set(multiprocessing.active_children())
+    with pytest.raises(InputError, match="a simulator process was killed"):
+        run_all([Job(load("dense"), "chirpstack", seed) for seed in (1, 2)], 2, kill_one)

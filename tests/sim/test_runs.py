@@ -9,8 +9,8 @@ from ns_plugin.sim.batch import run_all
 from ns_plugin.sim.engine import Engine
 from ns_plugin.sim.fleet import Fleet
 from ns_plugin.sim.policies import POLICIES
-from ns_plugin.sim.policies.base import Policy
-from ns_plugin.sim.policies.service import Bayes
+from ns_plugin.sim.policies.base import SimulatedPolicy
+from ns_plugin.sim.policies.service import BayesPolicy
 from ns_plugin.sim.results import efficiency, pdr
 from ns_plugin.sim.run import Job, play, simulate
 from ns_plugin.sim.scenario import load
@@ -19,7 +19,7 @@ from ns_plugin.sim.scenario import load
 FLAT = {"path_loss_exponent": 0.0, "shadowing_db": 0.0, "fading_db": 0.0}
 
 
-class NoAdr(Policy):
+class NoAdr(SimulatedPolicy):
     def before_frame(self, index, time, control):
         self.fleet.devices[index].adr = False
         return False
@@ -37,14 +37,14 @@ def test_equal_links_at_one_sf_give_pure_aloha():
     assert efficiency(periods) == pytest.approx(pdr(periods) * 160 / (3.3 * (44 * airtime + 0.55)), rel=0.002)
 
 
-def test_random_agrees_with_an_independent_implementation_in_both_engines():
+def test_random_gives_its_reference_figures_in_both_engines():
     scenario = load("paper-stationary", hours=1)
     for periods in (simulate(Job(scenario, "random")).periods, run(scenario, POLICIES["random"])[1]):
         assert pdr(periods) == pytest.approx(0.73, abs=0.02)
         assert efficiency(periods) == pytest.approx(41, rel=0.06)
 
 
-def test_stock_adr_agrees_with_an_independent_implementation():
+def test_stock_adr_gives_its_reference_figures():
     figures = simulate(Job(load("quiet", hours=60), "chirpstack")).figures
     assert figures.pdr == pytest.approx(0.976, abs=0.015)
     assert figures.ee_bits_per_mj == pytest.approx(4.8, rel=0.15)
@@ -71,7 +71,7 @@ def test_workers_change_nothing_and_seeds_do():
 def test_a_decision_is_sent_after_the_next_uplink_and_used_in_the_one_after():
     decided, sent, used = {}, [], {}
 
-    class Watched(Bayes):
+    class Watched(BayesPolicy):
         def on_uplink(self, index, time, frame, frequency_hz, receptions):
             super().on_uplink(index, time, frame, frequency_hz, receptions)
             used[frame.f_cnt] = self.fleet.devices[0].setting

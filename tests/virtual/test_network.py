@@ -5,7 +5,7 @@ import contextlib
 from ns_plugin.core.events import Setting
 from ns_plugin.virtual.console import Console
 from ns_plugin.virtual.device import Firmware, Message
-from ns_plugin.virtual.network import Network
+from ns_plugin.virtual.network import VirtualNetwork
 from ns_plugin.virtual.plans import EU868
 from ns_plugin.virtual.standin import StandIn
 from ns_plugin.world.air import Physics
@@ -17,7 +17,7 @@ from tests.support.bench import NEARBY
 @contextlib.asynccontextmanager
 async def joined(devices=1, physics=NEARBY, **options):
     async with StandIn() as standin, Console(standin.server, standin.api_key) as console:
-        network = Network(EU868, standin, devices, physics, **options)
+        network = VirtualNetwork(EU868, standin, devices, physics, **options)
         await network.provision(console)
         await network.join()
         yield network, console

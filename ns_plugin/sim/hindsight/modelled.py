@@ -20,8 +20,10 @@ from ns_plugin.world.air import CAPTURE_DB, SENSITIVITY_DBM, Air, Floats
 
 STEP_DB = 0.25
 LEVELS_DBM = np.arange(-170, -50, STEP_DB)
-#: The devices choose in this many groups, and each group this many times.
-GROUPS, ROUNDS = 6, 4
+#: The devices choose in turn, in groups, at most this many times each.
+ROUNDS = 4
+#: A busier network needs more groups, or each would crowd the rate that the last one left.
+GROUPS_PER_UPLINK_A_SECOND, FEWEST_GROUPS, MOST_GROUPS = 4, 6, 60
 #: How many moments of a changing run stand for the whole of it.
 MOMENTS = 48
 
@@ -104,8 +106,18 @@ class ModelPlanner(Planner):
 
     def settle(self, price: float) -> float:
         """Improve the present choice, and return the fleet's expected delivery."""
-        for turn in range(GROUPS * ROUNDS):
-            self.choose(price, slice(turn % GROUPS, None, GROUPS))
+        needed = int(GROUPS_PER_UPLINK_A_SECOND * len(self.choice) / self._scenario.interval_s)
+        groups = min(max(needed, FEWEST_GROUPS), MOST_GROUPS, len(self.choice))
+        for _ in range(ROUNDS):
+            before = self.choice.copy()
+            for group in range(groups):
+                self.choose(price, slice(group, None, groups))
+            if (self.choice == before).all():
+                break
+        return self.delivery()
+
+    def delivery(self) -> float:
+        """What the fleet is expected to deliver with the present choice."""
         return self._load()[2]
 
     def choose(self, price: float, devices: slice = slice(None)) -> None:

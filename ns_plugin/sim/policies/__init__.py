@@ -1,12 +1,12 @@
-"""The registry of policies. To add one, subclass `base.Policy` and name it here."""
+"""The registry of policies. To add one, subclass `base.SimulatedPolicy` and name it here."""
 
 from ns_plugin.errors import InputError
 from ns_plugin.sim.policies import caasi, hindsight, on_device, sdk, service, stock
-from ns_plugin.sim.policies.base import Policy
+from ns_plugin.sim.policies.base import SimulatedPolicy
 
-POLICIES: dict[str, type[Policy]] = {
-    "bayes": service.Bayes,
-    "cucb": service.Cucb,
+POLICIES: dict[str, type[SimulatedPolicy]] = {
+    "bayes": service.BayesPolicy,
+    "cucb": service.CucbPolicy,
     "bayes-hybrid": sdk.BayesHybrid,
     "bayes-distributed": sdk.BayesDistributed,
     "chirpstack": stock.ChirpStack,
@@ -24,7 +24,7 @@ POLICIES: dict[str, type[Policy]] = {
 }
 
 
-def policy_named(name: str) -> type[Policy]:
+def policy_named(name: str) -> type[SimulatedPolicy]:
     if name not in POLICIES:
         raise InputError(f"policy {name!r} is unknown: use one of {', '.join(POLICIES)}")
     return POLICIES[name]

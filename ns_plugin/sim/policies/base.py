@@ -1,13 +1,13 @@
 """What a policy can do. Every hook does nothing until a subclass says otherwise."""
 
 from ns_plugin.core.events import Reception, Setting
-from ns_plugin.sim.fleet import Fleet, Message
+from ns_plugin.sim.fleet import ControlMessage, Fleet
 from ns_plugin.world.device import Frame
 from ns_plugin.world.gateways import Sent
 from ns_plugin.world.server import Session, default_adr
 
 
-class Policy:
+class SimulatedPolicy:
     """One run's steering, on both sides of the air. Times are seconds since the epoch.
 
     A policy must not read `fleet.air` or the scenario's physics: it knows what its hooks are told.
@@ -31,7 +31,7 @@ class Policy:
             for _ in fleet.devices
         ]
 
-    # The server's side. To send a device a `Message`, append it to `fleet.queues[index]`.
+    # The server's side. To send a device a `ControlMessage`, append it to `fleet.queues[index]`.
 
     @staticmethod
     def adr(session: Session) -> Setting:
@@ -47,7 +47,7 @@ class Policy:
         """The first copy of a frame to arrive. The server has already chosen its reply."""
 
     def on_downlink(
-        self, index: int, time: float, sent: Sent, request: Setting | None, message: Message | None
+        self, index: int, time: float, sent: Sent, request: Setting | None, message: ControlMessage | None
     ) -> None:
         """A gateway has sent a downlink. A real server does not know `sent.heard`."""
 
@@ -57,17 +57,23 @@ class Policy:
 
     # The device's side.
 
-    def before_frame(self, index: int, time: float, control: Message | None) -> bool:
+    def before_frame(self, index: int, time: float, control: ControlMessage | None) -> bool:
         """Set `fleet.devices[index]`'s `setting` and `channels_hz`; return True for a confirmed frame.
 
         `control` is the control frame about to go, or None for an application frame.
         """
         return False
 
-    def after_frame(self, index: int, frame: Frame, heard: bool, message: Message | None) -> Message | None:
+    def after_frame(
+        self, index: int, frame: Frame, heard: bool, message: ControlMessage | None
+    ) -> ControlMessage | None:
         """The last repeat is over; the device `heard` a downlink or not, perhaps with a `message`.
 
         Return a control frame to send at once. It costs airtime and energy, and counts in neither PDR
         nor delivered bits.
         """
         return None
+
+
+#: The name in the first release.
+Policy = SimulatedPolicy

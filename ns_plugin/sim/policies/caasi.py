@@ -6,8 +6,8 @@ from typing import NamedTuple
 from node_sdk.cucb import Cucb, sf_bonuses
 from ns_plugin.core.caasi import MIN_PDR, Survey, allocate
 from ns_plugin.core.radio import FRAME_OVERHEAD_BYTES, airtime_s, milliwatts
-from ns_plugin.sim.fleet import Fleet, Message
-from ns_plugin.sim.policies.base import Policy
+from ns_plugin.sim.fleet import ControlMessage, Fleet
+from ns_plugin.sim.policies.base import SimulatedPolicy
 from ns_plugin.sim.policies.on_device import Agent, OnDevice
 
 #: Packets per SF in the pruning test. The paper gives no number.
@@ -78,13 +78,13 @@ class CdLoRa(OnDevice):
         return Agent(bandit, (channel_hz,), sfs, self.powers_dbm)
 
 
-class CaasiAdr(Policy):
+class CaasiAdr(SimulatedPolicy):
     """CAASI's channel, and ChirpStack's default algorithm for the rest."""
 
     def __init__(self, fleet: Fleet) -> None:
         super().__init__(fleet)
         self._channels_hz = [(allocation.channel_hz,) for allocation in initialise(fleet, prune=False)]
 
-    def before_frame(self, index: int, time: float, control: Message | None) -> bool:
+    def before_frame(self, index: int, time: float, control: ControlMessage | None) -> bool:
         self.fleet.devices[index].channels_hz = self._channels_hz[index]
         return False

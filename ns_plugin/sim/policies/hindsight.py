@@ -1,14 +1,14 @@
 """The baselines that know the links. They set each device directly, so they need no downlink."""
 
-from ns_plugin.sim.fleet import Fleet, Message
+from ns_plugin.sim.fleet import ControlMessage, Fleet
 from ns_plugin.sim.hindsight.modelled import LinkState, ModelPlanner, states_of_run
 from ns_plugin.sim.hindsight.planner import Planner
 from ns_plugin.sim.hindsight.recorded import RecordedPlanner
-from ns_plugin.sim.policies.base import Policy
+from ns_plugin.sim.policies.base import SimulatedPolicy
 from ns_plugin.world.recorded_air import RecordedAir
 
 
-class BestFixed(Policy):
+class BestFixed(SimulatedPolicy):
     """One setting for each device, the best for the whole run.
 
     Without the job's `energy_price`, it spends the least that gives the fleet `target_pdr` on average.
@@ -46,7 +46,7 @@ class Oracle(BestFixed):
             self.planner.know([self._known])
         super()._start()
 
-    def before_frame(self, index: int, time: float, control: Message | None) -> bool:
+    def before_frame(self, index: int, time: float, control: ControlMessage | None) -> bool:
         air, known = self.fleet.air, self._known
         changed = air.loss_array_db is not known.loss_db or tuple(air.noise_dbm) != known.noise_dbm
         if changed and isinstance(self.planner, ModelPlanner):

@@ -9,8 +9,8 @@ from ns_plugin.core.options import Options
 from ns_plugin.core.outcome import Outcome
 from ns_plugin.core.radio import RADIATED
 from ns_plugin.core.state import Device
-from ns_plugin.sim.fleet import Fleet, Message
-from ns_plugin.sim.policies.base import Policy
+from ns_plugin.sim.fleet import ControlMessage, Fleet
+from ns_plugin.sim.policies.base import SimulatedPolicy
 from ns_plugin.world.device import Frame
 from ns_plugin.world.gateways import Sent
 from ns_plugin.world.server import Session, plugin_adr
@@ -18,7 +18,7 @@ from ns_plugin.world.server import Session, plugin_adr
 _PLAIN = Mac()
 
 
-class Service(Policy):
+class ServicePolicy(SimulatedPolicy):
     """The server has answered an uplink before the core hears of it, which gives the real delay."""
 
     core_policy: str
@@ -76,7 +76,7 @@ class Service(Policy):
         self.apply(index, uplink)
 
     def on_downlink(
-        self, index: int, time: float, sent: Sent, request: Setting | None, message: Message | None
+        self, index: int, time: float, sent: Sent, request: Setting | None, message: ControlMessage | None
     ) -> None:
         self.apply(index, Downlink(time, sent.gateway, sent.airtime_s, request))
 
@@ -91,9 +91,15 @@ class Service(Policy):
         return directive.setting
 
 
-class Bayes(Service):
+class BayesPolicy(ServicePolicy):
     core_policy = "bayes"
 
 
-class Cucb(Service):
+class CucbPolicy(ServicePolicy):
     core_policy = "cucb"
+
+
+#: The names in the first release.
+Service = ServicePolicy
+Bayes = BayesPolicy
+Cucb = CucbPolicy

@@ -2,21 +2,21 @@
 
 from ns_plugin.core.events import Setting
 from ns_plugin.core.radio import SNR_FLOOR_DB
-from ns_plugin.sim.policies.base import Policy
+from ns_plugin.sim.policies.base import SimulatedPolicy
 from ns_plugin.world.server import HISTORY, Session, default_adr, nb_trans_for_loss
 
 
-class ChirpStack(Policy):
+class ChirpStack(SimulatedPolicy):
     """ChirpStack's default algorithm, with its default margin of 10 dB."""
 
 
-class ChirpStack15(Policy):
+class ChirpStack15(SimulatedPolicy):
     """The usual cure for loss: a margin of 15 dB."""
 
     margin_db = 15.0
 
 
-class AdrPlus(Policy):
+class AdrPlus(SimulatedPolicy):
     """ADR+ (Slabicki et al., 2018): the history's mean SNR in place of its maximum."""
 
     @staticmethod
@@ -24,7 +24,7 @@ class AdrPlus(Policy):
         return default_adr(session, sum(session.snrs) / len(session.snrs))
 
 
-class ThingsStack(Policy):
+class ThingsStack(SimulatedPolicy):
     """The Things Stack's dynamic ADR with its defaults (pkg/networkserver/mac/adr.go, October 2024)."""
 
     margin_db = 15.0
