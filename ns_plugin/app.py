@@ -15,7 +15,10 @@ from ns_plugin.chirpstack.grpc_source import GrpcSource
 from ns_plugin.chirpstack.plugin import PLUGIN_ID
 from ns_plugin.chirpstack.profiles import Profiles
 from ns_plugin.chirpstack.redis_source import EVENT_STREAM, RedisSource
+from ns_plugin.console.site import make_console
 from ns_plugin.control import server as control
+from ns_plugin.control.local import LocalClient
+from ns_plugin.control.servicer import Control
 from ns_plugin.service import web
 from ns_plugin.service.connections import open_client, open_store
 from ns_plugin.service.metrics import Metrics
@@ -34,7 +37,7 @@ class Service:
     def __init__(self, settings: Settings) -> None:
         self.settings = settings
         self.registry = CollectorRegistry()
-        #: The ports of /metrics and of the control API, and the replica, once `started` is set.
+        #: The ports of HTTP and of the control API, and the replica, once `started` is set.
         self.port = self.control_port = 0
         self.replica: Replica | None = None
         self.started = asyncio.Event()
@@ -64,8 +67,7 @@ class Service:
             self.replica = Replica(context)
             self.registry.register(Metrics(self.replica))
             ProcessCollector(registry=self.registry)
-            self.port = stack.enter_context(web.serve(settings.listen, self.registry, lambda: self.fault))
-            self.control_port = await stack.enter_async_context(control.serve(context, lambda: self.fault))
+            await self._serve(context, stack)
             stack.callback(asyncio.create_task(self._watch_chirpstack(context)).cancel)
             log.info(
                 "started",
@@ -78,6 +80,19 @@ class Service:
             self.started.set()
             await self.replica.run(self._stopping)
         log.info("stopped")
+
+    async def _serve(self, context: Context, stack: contextlib.AsyncExitStack) -> None:
+        """The console and gRPC share one servicer, and so its snapshot and its lock on writes."""
+
+        def fault() -> str:
+            return self.fault
+
+        servicer = Control(context, fault)
+        stack.enter_context(servicer.snapshots.kept_fresh())
+        api = stack.enter_context(LocalClient(servicer, context.client))
+        console = make_console(api, self.settings.control_token)
+        self.port = stack.enter_context(web.serve(self.settings.listen, self.registry, fault, console))
+        self.control_port = await stack.enter_async_context(control.serve(context, fault, servicer))
 
     async def _sources(
         self, client: Client, stack: contextlib.AsyncExitStack

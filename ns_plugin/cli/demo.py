@@ -24,9 +24,16 @@ def demo(
     devices: Annotated[int, typer.Option(help="Devices in each copy of the network.")] = 20,
     seed: Annotated[int, typer.Option(help="Chooses where the devices stand, and the fading.")] = 1,
     listen: Annotated[
-        str, typer.Option(help="Where to serve /metrics, such as 127.0.0.1:9877.", show_default="a free port")
+        str,
+        typer.Option(
+            help="Where to serve the console and /metrics, such as 127.0.0.1:9877.",
+            show_default="a free port",
+        ),
     ] = "127.0.0.1:0",
     as_json: Json = False,
+    browse: Annotated[
+        bool, typer.Option("--open", help="Open the console in a browser, and keep running until Ctrl-C.")
+    ] = False,
 ) -> None:
     """Watch the real service steer a simulated network, beside stock ADR. It needs no set-up."""
     _check(seconds, rounds, devices, seed, listen)
@@ -42,7 +49,8 @@ def demo(
     configure_logs("error", "text")
     seconds = seconds or (math.inf if rounds else DEFAULT_SECONDS)
     try:
-        code = asyncio.run(show(Layout(devices, seed, listen), seconds, rounds or math.inf, as_json=as_json))
+        layout = Layout(devices, seed, listen)
+        code = asyncio.run(show(layout, seconds, rounds or math.inf, as_json=as_json, browse=browse))
     except Stalled as error:
         sys.exit(f"cdlora: the demo's service stopped working: {error}")
     raise typer.Exit(code)

@@ -15,6 +15,7 @@ from grpc_reflection.v1alpha import reflection  # type: ignore[import-untyped]
 from ns_plugin.chirpstack.client import Client
 from ns_plugin.control.names import NotFound
 from ns_plugin.control.servicer import Control
+from ns_plugin.control.snapshot import NoSnapshotYet
 from ns_plugin.control.v1 import control_pb2 as pb
 from ns_plugin.control.v1.control_pb2_grpc import add_ControlServiceServicer_to_server
 from ns_plugin.errors import InputError
@@ -44,14 +45,16 @@ def check_exposure(settings: Settings) -> None:
 
 
 @contextlib.asynccontextmanager
-async def serve(context: Context, fault: Callable[[], str]) -> AsyncIterator[int]:
+async def serve(
+    context: Context, fault: Callable[[], str], servicer: Control | None = None
+) -> AsyncIterator[int]:
     """Yields the port. `fault` says why the service is not ready, if it is not."""
     settings = context.settings
     token = settings.control_token.get_secret_value() if settings.control_token else ""
     # By default gRPC lets a second server share the port, and half the calls would go to it.
     server = grpc.aio.server(interceptors=[_Gate(token, context.client)], options=[("grpc.so_reuseport", 0)])
     checks = health.aio.HealthServicer()
-    add_ControlServiceServicer_to_server(Control(context, fault), server)
+    add_ControlServiceServicer_to_server(servicer or Control(context, fault), server)
     health_pb2_grpc.add_HealthServicer_to_server(checks, server)
     reflection.enable_server_reflection((SERVICE, health.SERVICE_NAME, reflection.SERVICE_NAME), server)
     port = _bind(server, settings)
@@ -143,22 +146,27 @@ class _Gate(grpc.aio.ServerInterceptor):
 
     @contextlib.asynccontextmanager
     async def _statuses(self, context: Any) -> AsyncIterator[None]:
-        codes = grpc.StatusCode
         try:
             yield
-        except InputError as error:
-            await context.abort(
-                codes.NOT_FOUND if isinstance(error, NotFound) else codes.INVALID_ARGUMENT, str(error)
-            )
-        except grpc.aio.AioRpcError as error:
-            await context.abort(codes.FAILED_PRECONDITION, self._client.explain(error))
-        except REDIS_ERRORS as error:
-            await context.abort(codes.FAILED_PRECONDITION, f"the service's Redis failed ({error}): check it")
-        except grpc.aio.BaseError:  # the caller has gone
-            raise
-        except Exception:
-            log.exception("internal error in the control API")
-            await context.abort(codes.INTERNAL, "the service met an internal error: see its log")
+        except Exception as error:
+            if isinstance(error, grpc.aio.BaseError) and not isinstance(error, grpc.aio.AioRpcError):
+                raise  # the caller has gone
+            await context.abort(*status_of(error, self._client))
+
+
+def status_of(error: Exception, client: Client) -> tuple[grpc.StatusCode, str]:
+    """What a caller is told of a method's exception. One that nobody expected is logged."""
+    codes = grpc.StatusCode
+    if isinstance(error, NoSnapshotYet):
+        return codes.UNAVAILABLE, str(error)
+    if isinstance(error, InputError):
+        return codes.NOT_FOUND if isinstance(error, NotFound) else codes.INVALID_ARGUMENT, str(error)
+    if isinstance(error, grpc.aio.AioRpcError):
+        return codes.FAILED_PRECONDITION, client.explain(error)
+    if isinstance(error, REDIS_ERRORS):
+        return codes.FAILED_PRECONDITION, f"the service's Redis failed ({error}): check it"
+    log.error("internal error in the control API", exc_info=error)
+    return codes.INTERNAL, "the service met an internal error: see its log"
 
 
 async def _refuse(_requests: Any, context: Any) -> None:

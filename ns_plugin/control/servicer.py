@@ -3,7 +3,7 @@
 import asyncio
 import contextlib
 from collections import defaultdict
-from collections.abc import AsyncIterator, Callable
+from collections.abc import AsyncIterator, Callable, Iterable
 from typing import Any
 
 import grpc
@@ -12,8 +12,10 @@ import structlog
 from ns_plugin import __version__
 from ns_plugin.control import devices, inventory
 from ns_plugin.control.cells import list_cells
+from ns_plugin.control.detail import add_detail
 from ns_plugin.control.explain import explain
 from ns_plugin.control.names import NotFound, is_called, parse_eui, parse_gateway
+from ns_plugin.control.snapshot import SnapshotCache
 from ns_plugin.control.switch import Switch, ruling_for
 from ns_plugin.control.trials import list_trials
 from ns_plugin.control.uninstall import Uninstall
@@ -38,6 +40,7 @@ class Control(ControlServiceServicer):
         self._context, self._fault = context, fault
         self._store, self._client, self._rules = context.store, context.client, context.rules
         self._writing = asyncio.Lock()
+        self.snapshots = SnapshotCache(context.store, context.rules)
 
     async def GetStatus(self, request: pb.GetStatusRequest, context: Any) -> pb.GetStatusResponse:
         status = pb.GetStatusResponse(
@@ -53,9 +56,23 @@ class Control(ControlServiceServicer):
             status.unsent_writes = sum([await shard.unsent_count() for shard in self._store.shards])
         return status
 
+    async def GetOverview(self, request: pb.GetOverviewRequest, context: Any) -> pb.GetOverviewResponse:
+        reply = pb.GetOverviewResponse()
+        reply.CopyFrom((await self.snapshots.get()).overview)
+        self._warn_if_paused(reply.trials)
+        return reply
+
     async def ListDevices(self, request: pb.ListDevicesRequest, context: Any) -> pb.ListDevicesResponse:
+        if request.page_token if request.cached else request.skip:
+            raise InputError("a cached list is paged by skip, and any other by page_token: use that one")
         await self._find_profile(request.filter)
-        page = await devices.list_devices(self._store, self._rules, request)
+        if request.cached:
+            snapshot = await self.snapshots.get()
+            page = await snapshot.devices.list_devices(self._store, request)
+            page.as_of.CopyFrom(snapshot.overview.as_of)
+            page.applications.extend(snapshot.overview.applications)
+        else:
+            page = await devices.list_devices(self._store, self._rules, request)
         if not page.total:
             await self._check_application(request.filter.application)
         return page
@@ -68,6 +85,7 @@ class Control(ControlServiceServicer):
             with contextlib.suppress(CorruptRecord):
                 network.gateways[path.gateway] = GATEWAYS.decode(gateways.get(path.gateway, b""))
         reply = explain(dev_eui, record, self._rules, network)
+        add_detail(reply, record, self._rules, network, request.all_settings)
         with contextlib.suppress(grpc.aio.AioRpcError, TimeoutError):
             async with asyncio.timeout(TAGS_S):
                 device = await self._client.get("device", dev_eui)
@@ -88,9 +106,7 @@ class Control(ControlServiceServicer):
         trials = await list_trials(self._store.records(), request.application)
         if not trials:
             await self._check_application(request.application)
-        for trial in trials:
-            if self._rules.paused and not trial.ended:
-                trial.warnings.append("steering is paused, so both groups are on stock ADR")
+        self._warn_if_paused(trials)
         return pb.ListTrialsResponse(trials=trials)
 
     async def ResetLearning(self, request: pb.ResetLearningRequest, context: Any) -> pb.ResetLearningResponse:
@@ -116,9 +132,14 @@ class Control(ControlServiceServicer):
         return pb.ResetLearningResponse(devices=len(dev_euis), dry_run=request.dry_run)
 
     async def GetCaasi(self, request: pb.GetCaasiRequest, context: Any) -> pb.GetCaasiResponse:
-        return pb.GetCaasiResponse(
-            cells=await list_cells(self._store, {*map(parse_gateway, request.gateways)})
-        )
+        gateways = {*map(parse_gateway, request.gateways)}
+        if not request.cached:
+            return pb.GetCaasiResponse(cells=await list_cells(self._store, gateways))
+        snapshot = await self.snapshots.get()
+        cells = [cell for cell in snapshot.cells if not gateways or cell.gateway in gateways]
+        if missing := sorted(gateways - {cell.gateway for cell in cells}):
+            raise NotFound(f"gateway {missing[0]} is no device's best: `cdlora caasi` lists those that are")
+        return pb.GetCaasiResponse(cells=cells, as_of=snapshot.overview.as_of)
 
     async def RunCaasi(self, request: pb.RunCaasiRequest, context: Any) -> pb.RunCaasiResponse:
         gateways = sorted({*map(parse_gateway, request.gateways)})
@@ -136,8 +157,14 @@ class Control(ControlServiceServicer):
     async def _set_paused(self, paused: bool) -> bool:
         await self._store.set_paused(paused)
         self._rules.paused = paused
+        self.snapshots.expire()
         log.info("an operator paused steering" if paused else "an operator resumed steering")
         return paused
+
+    def _warn_if_paused(self, trials: Iterable[pb.Trial]) -> None:
+        for trial in trials:
+            if self._rules.paused and not trial.ended:
+                trial.warnings.append("steering is paused, so both groups are on stock ADR")
 
     async def _write(self, deed: str, job: AsyncIterator[pb.Progress]) -> AsyncIterator[pb.Progress]:
         """One job at a time, so that a mode cannot be set behind an uninstall's back."""

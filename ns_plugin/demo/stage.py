@@ -2,11 +2,13 @@
 
 import asyncio
 import contextlib
+import functools
 import tempfile
 from collections.abc import AsyncIterator, Awaitable, Callable
 from pathlib import Path
 from typing import NamedTuple
 
+from chirpstack_api import api
 from pydantic import SecretStr
 
 from ns_plugin.app import Service
@@ -14,10 +16,11 @@ from ns_plugin.chirpstack.plugin import PLUGIN_ID
 from ns_plugin.core.options import Mode
 from ns_plugin.core.sdk.standing import active_mode
 from ns_plugin.service.settings import Settings
+from ns_plugin.store.codec import RECORDS
 from ns_plugin.store.connect import REDIS_ERRORS
 from ns_plugin.virtual.console import Console
 from ns_plugin.virtual.device import Firmware, Message
-from ns_plugin.virtual.network import Network, Totals
+from ns_plugin.virtual.network import Network, Site, Totals
 from ns_plugin.virtual.plans import EU868
 from ns_plugin.virtual.sdk import SdkFirmware
 from ns_plugin.virtual.standin import StandIn
@@ -46,7 +49,8 @@ class Layout(NamedTuple):
 class Stage:
     """The copy in mode `observe` runs on ChirpStack's default ADR. Copies do not hear each other.
 
-    Only the copies that learn on the device run the node SDK; the rest are unmodified devices.
+    Only the copies that learn on the device run the node SDK. The rest are unmodified devices, until an
+    operator switches one to a mode that needs the SDK.
     """
 
     def __init__(self, layout: Layout, server: StandIn, service: Service) -> None:
@@ -75,7 +79,7 @@ class Stage:
 
     async def start(self) -> None:
         async with Console(self._server.server, self._server.api_key) as console:
-            await asyncio.gather(
+            sites = await asyncio.gather(
                 *(
                     network.provision(console, "default")
                     if mode is Mode.OBSERVE
@@ -83,8 +87,20 @@ class Stage:
                     for mode, network in self.networks.items()
                 )
             )
+            await asyncio.gather(*map(functools.partial(self._name, console), self.networks, sites))
         self._running = asyncio.create_task(self.service.run())
         await self._until(self._all_followed)
+
+    async def _name(self, console: Console, mode: Mode, site: Site) -> None:
+        """Name each copy's application and devices after it, so that the console tells them apart."""
+        copy = "stock" if mode is Mode.OBSERVE else mode.value
+        found = await console.applications.Get(api.GetApplicationRequest(id=site.application_id))
+        found.application.name = f"{copy.capitalize()} copy"
+        await console.applications.Update(api.UpdateApplicationRequest(application=found.application))
+        for number, member in enumerate(self.networks[mode].devices, 1):
+            device = await console.device(member.dev_eui)
+            device.name = f"{copy}-{number:02}"
+            await console.devices.Update(api.UpdateDeviceRequest(device=device))
 
     async def stop(self) -> None:
         if self._running is not None and not self._running.done():
@@ -100,6 +116,19 @@ class Stage:
         for mode, network in self.networks.items():
             self.history[mode].append(network.totals())
         await self._until(self._caught_up)
+        await self._install_sdk()
+
+    async def _install_sdk(self) -> None:
+        """Give the SDK to each device whose tags now ask for it, as a firmware update would."""
+        assert self.service.replica is not None
+        context = self.service.replica.context
+        devices = (device for network in self.networks.values() for device in network.devices)
+        plain = [device for device in devices if not isinstance(device.firmware, SdkFirmware)]
+        stored = await context.store.shards[0].records([device.dev_eui for device in plain])
+        for device, raw in zip(plain, stored, strict=True):
+            if raw and context.rules.of(RECORDS.decode(raw)).options.mode.on_device:
+                device.firmware = SdkFirmware(device.firmware.message)
+                device.firmware.joined(device)
 
     async def modes(self) -> dict[str, int]:
         """Devices by the mode that the service has in force for them."""

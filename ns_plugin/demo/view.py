@@ -12,6 +12,7 @@ from ns_plugin.core.events import Setting
 from ns_plugin.core.options import Mode
 from ns_plugin.demo import scores
 from ns_plugin.demo.stage import GROUND, PERIOD_S, Stage
+from ns_plugin.service.settings import join_address, split_address
 from ns_plugin.virtual.device import VirtualDevice
 from ns_plugin.virtual.network import Network, Totals
 
@@ -33,14 +34,21 @@ def introduction(stage: Stage) -> Text:
     )
 
 
+def console_url(stage: Stage) -> str:
+    return f"http://{_address(stage.layout.listen, stage.service.port)}/"
+
+
 def addresses(stage: Stage) -> Text:
-    metrics = _address(stage.layout.listen, stage.service.port)
     control = _address(stage.layout.control_listen, stage.service.control_port)
-    return Text(f"While it runs: http://{metrics}/metrics\n               cdlora devices --control {control}")
+    return Text(
+        f"While it runs: {console_url(stage)}metrics\n               cdlora devices --control {control}"
+    )
 
 
 def _address(listen: str, port: int) -> str:
-    return f"{listen.rpartition(':')[0] or '127.0.0.1'}:{port}"
+    """Where this machine reaches a server that may listen on every interface."""
+    host = split_address(listen)[0]
+    return join_address({"0.0.0.0": "127.0.0.1", "::": "::1"}.get(host, host), port)
 
 
 def live(stage: Stage, done: float, console: Console) -> RenderableType:

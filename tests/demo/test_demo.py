@@ -117,3 +117,25 @@ def test_a_port_that_is_taken_gets_one_line(tmp_path):
 )
 def test_a_wrong_flag_is_named(flag):
     assert refusal("demo", flag).startswith("cdlora: " + flag.partition("=")[0])
+
+
+def test_open_prints_the_link_first_opens_it_and_keeps_running(tmp_path):
+    opened, browser = tmp_path / "opened", tmp_path / "browser"
+    browser.write_text(f'#!/bin/sh\necho "$1" > "{opened}"\n')
+    browser.chmod(0o755)
+    with subprocess.Popen(
+        [*COMMAND, "--open", "--json", "--rounds", "2", "--devices", "1"],
+        stdout=subprocess.PIPE,
+        stderr=subprocess.PIPE,
+        text=True,
+        env=environment(tmp_path, BROWSER=str(browser)),
+    ) as demo:
+        try:
+            url = re.fullmatch(r"Console: (http://127.0.0.1:\d+/)\n", demo.stderr.readline())[1]
+            assert json.loads(demo.stdout.readline())["rounds"] == 2
+            wait_for(lambda: opened.exists() and opened.read_text() == url + "\n")
+            with urllib.request.build_opener(urllib.request.ProxyHandler({})).open(url) as reply:
+                assert b"4 devices in 4 applications" in reply.read()
+        finally:
+            demo.terminate()
+        assert demo.wait() == 128 + signal.SIGTERM

@@ -5,6 +5,10 @@ The control API of a running cdlora service. Any replica answers for the whole f
 
 Ratios run from 0 to 1. Modes, policies, statuses and fates are the words that tags and metrics use.
 A DevEUI may be sent in any case and with any usual separator; it is returned as 16 lower-case digits.
+
+A request that is `cached` is answered at once from the replica's snapshot of the fleet, whose time is the
+reply's `as_of`. A fleet of up to 2,000 devices is read again for each call. While the first snapshot of a
+larger one is being taken, the call fails with UNAVAILABLE.
 """
 
 from collections import abc as _abc
@@ -79,6 +83,167 @@ class GetStatusResponse(_message.Message):
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
 Global___GetStatusResponse: _TypeAlias = GetStatusResponse  # noqa: Y015
+
+@_typing.final
+class GetOverviewRequest(_message.Message):
+    DESCRIPTOR: _descriptor.Descriptor
+
+    def __init__(
+        self,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___GetOverviewRequest: _TypeAlias = GetOverviewRequest  # noqa: Y015
+
+@_typing.final
+class ModeSummary(_message.Message):
+    DESCRIPTOR: _descriptor.Descriptor
+
+    MODE_FIELD_NUMBER: _builtins.int
+    DEVICES_FIELD_NUMBER: _builtins.int
+    FRAMES_FIELD_NUMBER: _builtins.int
+    PDR_FIELD_NUMBER: _builtins.int
+    EE_BITS_PER_MJ_FIELD_NUMBER: _builtins.int
+    DEVICES_UNPAUSED_FIELD_NUMBER: _builtins.int
+    mode: _builtins.str
+    devices: _builtins.int
+    """Devices that have this mode now."""
+    frames: _builtins.float
+    """Over all frames ever sent in this mode, from the counters of /metrics."""
+    pdr: _builtins.float
+    ee_bits_per_mj: _builtins.float
+    devices_unpaused: _builtins.int
+    """Devices that have this mode while steering is not paused."""
+    def __init__(
+        self,
+        *,
+        mode: _builtins.str = ...,
+        devices: _builtins.int = ...,
+        frames: _builtins.float = ...,
+        pdr: _builtins.float | None = ...,
+        ee_bits_per_mj: _builtins.float | None = ...,
+        devices_unpaused: _builtins.int = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_ee_bits_per_mj", b"_ee_bits_per_mj", "_pdr", b"_pdr", "ee_bits_per_mj", b"ee_bits_per_mj", "pdr", b"pdr"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_ee_bits_per_mj", b"_ee_bits_per_mj", "_pdr", b"_pdr", "devices", b"devices", "devices_unpaused", b"devices_unpaused", "ee_bits_per_mj", b"ee_bits_per_mj", "frames", b"frames", "mode", b"mode", "pdr", b"pdr"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    _WhichOneofReturnType__ee_bits_per_mj: _TypeAlias = _typing.Literal["ee_bits_per_mj"]  # noqa: Y015
+    _WhichOneofArgType__ee_bits_per_mj: _TypeAlias = _typing.Literal["_ee_bits_per_mj", b"_ee_bits_per_mj"]  # noqa: Y015
+    _WhichOneofReturnType__pdr: _TypeAlias = _typing.Literal["pdr"]  # noqa: Y015
+    _WhichOneofArgType__pdr: _TypeAlias = _typing.Literal["_pdr", b"_pdr"]  # noqa: Y015
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__ee_bits_per_mj) -> _WhichOneofReturnType__ee_bits_per_mj | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__pdr) -> _WhichOneofReturnType__pdr | None: ...
+
+Global___ModeSummary: _TypeAlias = ModeSummary  # noqa: Y015
+
+@_typing.final
+class Named(_message.Message):
+    DESCRIPTOR: _descriptor.Descriptor
+
+    ID_FIELD_NUMBER: _builtins.int
+    NAME_FIELD_NUMBER: _builtins.int
+    id: _builtins.str
+    name: _builtins.str
+    def __init__(
+        self,
+        *,
+        id: _builtins.str = ...,
+        name: _builtins.str = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["id", b"id", "name", b"name"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___Named: _TypeAlias = Named  # noqa: Y015
+
+@_typing.final
+class Attention(_message.Message):
+    """One kind of thing that the operator should look into."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    KIND_FIELD_NUMBER: _builtins.int
+    COUNT_FIELD_NUMBER: _builtins.int
+    FINDING_FIELD_NUMBER: _builtins.int
+    FIX_FIELD_NUMBER: _builtins.int
+    EXAMPLES_FIELD_NUMBER: _builtins.int
+    kind: _builtins.str
+    """A status, or one of silent, misconfigured, low_pdr and weak_channel."""
+    count: _builtins.int
+    """Devices, or for weak_channel, gateways."""
+    finding: _builtins.str
+    """What is wrong, and what to do, in words."""
+    fix: _builtins.str
+    @_builtins.property
+    def examples(self) -> _containers.RepeatedCompositeFieldContainer[Global___Named]:
+        """A few of the devices or gateways."""
+
+    def __init__(
+        self,
+        *,
+        kind: _builtins.str = ...,
+        count: _builtins.int = ...,
+        finding: _builtins.str = ...,
+        fix: _builtins.str = ...,
+        examples: _abc.Iterable[Global___Named] | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["count", b"count", "examples", b"examples", "finding", b"finding", "fix", b"fix", "kind", b"kind"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___Attention: _TypeAlias = Attention  # noqa: Y015
+
+@_typing.final
+class GetOverviewResponse(_message.Message):
+    DESCRIPTOR: _descriptor.Descriptor
+
+    AS_OF_FIELD_NUMBER: _builtins.int
+    DEVICES_FIELD_NUMBER: _builtins.int
+    MODES_FIELD_NUMBER: _builtins.int
+    TRIALS_FIELD_NUMBER: _builtins.int
+    ATTENTION_FIELD_NUMBER: _builtins.int
+    APPLICATIONS_FIELD_NUMBER: _builtins.int
+    devices: _builtins.int
+    @_builtins.property
+    def as_of(self) -> _timestamp_pb2.Timestamp: ...
+    @_builtins.property
+    def modes(self) -> _containers.RepeatedCompositeFieldContainer[Global___ModeSummary]: ...
+    @_builtins.property
+    def trials(self) -> _containers.RepeatedCompositeFieldContainer[Global___Trial]: ...
+    @_builtins.property
+    def attention(self) -> _containers.RepeatedCompositeFieldContainer[Global___Attention]: ...
+    @_builtins.property
+    def applications(self) -> _containers.RepeatedCompositeFieldContainer[Global___Named]:
+        """Those with a device that has been heard, by name."""
+
+    def __init__(
+        self,
+        *,
+        as_of: _timestamp_pb2.Timestamp | None = ...,
+        devices: _builtins.int = ...,
+        modes: _abc.Iterable[Global___ModeSummary] | None = ...,
+        trials: _abc.Iterable[Global___Trial] | None = ...,
+        attention: _abc.Iterable[Global___Attention] | None = ...,
+        applications: _abc.Iterable[Global___Named] | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["as_of", b"as_of"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["applications", b"applications", "as_of", b"as_of", "attention", b"attention", "devices", b"devices", "modes", b"modes", "trials", b"trials"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___GetOverviewResponse: _TypeAlias = GetOverviewResponse  # noqa: Y015
 
 @_typing.final
 class Setting(_message.Message):
@@ -307,10 +472,16 @@ class ListDevicesRequest(_message.Message):
     ORDER_FIELD_NUMBER: _builtins.int
     PAGE_SIZE_FIELD_NUMBER: _builtins.int
     PAGE_TOKEN_FIELD_NUMBER: _builtins.int
+    CACHED_FIELD_NUMBER: _builtins.int
+    SKIP_FIELD_NUMBER: _builtins.int
     order: Global___ListDevicesRequest.Order.ValueType
     page_size: _builtins.int
     """50 unless set, and at most 5,000."""
     page_token: _builtins.str
+    cached: _builtins.bool
+    """Choose and order the devices by the snapshot. Each is still shown as it is now."""
+    skip: _builtins.int
+    """Only with cached, which has no page tokens: leave out this many devices at the start."""
     @_builtins.property
     def filter(self) -> Global___DeviceFilter: ...
     def __init__(
@@ -320,10 +491,12 @@ class ListDevicesRequest(_message.Message):
         order: Global___ListDevicesRequest.Order.ValueType = ...,
         page_size: _builtins.int = ...,
         page_token: _builtins.str = ...,
+        cached: _builtins.bool = ...,
+        skip: _builtins.int = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["filter", b"filter"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["filter", b"filter", "order", b"order", "page_size", b"page_size", "page_token", b"page_token"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["cached", b"cached", "filter", b"filter", "order", b"order", "page_size", b"page_size", "page_token", b"page_token", "skip", b"skip"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -336,22 +509,32 @@ class ListDevicesResponse(_message.Message):
     DEVICES_FIELD_NUMBER: _builtins.int
     TOTAL_FIELD_NUMBER: _builtins.int
     NEXT_PAGE_TOKEN_FIELD_NUMBER: _builtins.int
+    AS_OF_FIELD_NUMBER: _builtins.int
+    APPLICATIONS_FIELD_NUMBER: _builtins.int
     total: _builtins.int
     """Devices that match, on all pages."""
     next_page_token: _builtins.str
     """Empty on the last page."""
     @_builtins.property
     def devices(self) -> _containers.RepeatedCompositeFieldContainer[Global___Device]: ...
+    @_builtins.property
+    def as_of(self) -> _timestamp_pb2.Timestamp:
+        """Only with cached: the snapshot's time, and the applications that a filter can name."""
+
+    @_builtins.property
+    def applications(self) -> _containers.RepeatedCompositeFieldContainer[Global___Named]: ...
     def __init__(
         self,
         *,
         devices: _abc.Iterable[Global___Device] | None = ...,
         total: _builtins.int = ...,
         next_page_token: _builtins.str = ...,
+        as_of: _timestamp_pb2.Timestamp | None = ...,
+        applications: _abc.Iterable[Global___Named] | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["as_of", b"as_of"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["devices", b"devices", "next_page_token", b"next_page_token", "total", b"total"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["applications", b"applications", "as_of", b"as_of", "devices", b"devices", "next_page_token", b"next_page_token", "total", b"total"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -362,15 +545,19 @@ class GetDeviceRequest(_message.Message):
     DESCRIPTOR: _descriptor.Descriptor
 
     DEV_EUI_FIELD_NUMBER: _builtins.int
+    ALL_SETTINGS_FIELD_NUMBER: _builtins.int
     dev_eui: _builtins.str
+    all_settings: _builtins.bool
+    """Fill in the reply's settings."""
     def __init__(
         self,
         *,
         dev_eui: _builtins.str = ...,
+        all_settings: _builtins.bool = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["dev_eui", b"dev_eui"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["all_settings", b"all_settings", "dev_eui", b"dev_eui"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -417,12 +604,15 @@ class Alternative(_message.Message):
     ENERGY_MJ_FIELD_NUMBER: _builtins.int
     MARGIN_DB_FIELD_NUMBER: _builtins.int
     CURRENT_FIELD_NUMBER: _builtins.int
+    RULED_OUT_FIELD_NUMBER: _builtins.int
     predicted_pdr: _builtins.float
     energy_mj: _builtins.float
     """Battery energy per frame."""
     margin_db: _builtins.float
     """How far the best gateway's mean SNR is above what the setting needs."""
     current: _builtins.bool
+    ruled_out: _builtins.bool
+    """No policy may command it: it is probably out of reach, or breaks a limit."""
     @_builtins.property
     def setting(self) -> Global___Setting: ...
     def __init__(
@@ -433,10 +623,11 @@ class Alternative(_message.Message):
         energy_mj: _builtins.float = ...,
         margin_db: _builtins.float = ...,
         current: _builtins.bool = ...,
+        ruled_out: _builtins.bool = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["setting", b"setting"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["current", b"current", "energy_mj", b"energy_mj", "margin_db", b"margin_db", "predicted_pdr", b"predicted_pdr", "setting", b"setting"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["current", b"current", "energy_mj", b"energy_mj", "margin_db", b"margin_db", "predicted_pdr", b"predicted_pdr", "ruled_out", b"ruled_out", "setting", b"setting"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -483,6 +674,11 @@ class GetDeviceResponse(_message.Message):
     COMMANDS_FIELD_NUMBER: _builtins.int
     CHANNELS_HZ_FIELD_NUMBER: _builtins.int
     TAGGED_MODE_FIELD_NUMBER: _builtins.int
+    SETTINGS_FIELD_NUMBER: _builtins.int
+    CHANNELS_FIELD_NUMBER: _builtins.int
+    LEAST_MARGIN_DB_FIELD_NUMBER: _builtins.int
+    MOST_MAH_PER_YEAR_FIELD_NUMBER: _builtins.int
+    MOST_ENERGY_MJ_FIELD_NUMBER: _builtins.int
     reason: _builtins.str
     """Why it has this setting, in words."""
     target_pdr: _builtins.float
@@ -490,6 +686,10 @@ class GetDeviceResponse(_message.Message):
     """The standard deviation of one frame's SNR."""
     tagged_mode: _builtins.str
     """The mode that ChirpStack's tags ask for now. Empty if ChirpStack cannot be asked."""
+    least_margin_db: _builtins.float
+    """The operator's limits, where set, and the energy per frame at which the battery's is reached."""
+    most_mah_per_year: _builtins.float
+    most_energy_mj: _builtins.float
     @_builtins.property
     def device(self) -> Global___Device: ...
     @_builtins.property
@@ -508,6 +708,14 @@ class GetDeviceResponse(_message.Message):
     def channels_hz(self) -> _containers.RepeatedScalarFieldContainer[_builtins.int]:
         """CAASI's choice, which only an SDK device can follow."""
 
+    @_builtins.property
+    def settings(self) -> _containers.RepeatedCompositeFieldContainer[Global___Alternative]:
+        """With all_settings: each data rate, power and number of repeats that it could use, least energy first."""
+
+    @_builtins.property
+    def channels(self) -> _containers.RepeatedCompositeFieldContainer[Global___Channel]:
+        """Its own survey of the channels. Each one's devices is 1 if CAASI chose it."""
+
     def __init__(
         self,
         *,
@@ -520,12 +728,28 @@ class GetDeviceResponse(_message.Message):
         commands: _abc.Iterable[Global___Command] | None = ...,
         channels_hz: _abc.Iterable[_builtins.int] | None = ...,
         tagged_mode: _builtins.str = ...,
+        settings: _abc.Iterable[Global___Alternative] | None = ...,
+        channels: _abc.Iterable[Global___Channel] | None = ...,
+        least_margin_db: _builtins.float | None = ...,
+        most_mah_per_year: _builtins.float | None = ...,
+        most_energy_mj: _builtins.float | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["device", b"device"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_least_margin_db", b"_least_margin_db", "_most_energy_mj", b"_most_energy_mj", "_most_mah_per_year", b"_most_mah_per_year", "device", b"device", "least_margin_db", b"least_margin_db", "most_energy_mj", b"most_energy_mj", "most_mah_per_year", b"most_mah_per_year"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["alternatives", b"alternatives", "channels_hz", b"channels_hz", "commands", b"commands", "device", b"device", "fading_db", b"fading_db", "paths", b"paths", "reason", b"reason", "tagged_mode", b"tagged_mode", "target_pdr", b"target_pdr"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_least_margin_db", b"_least_margin_db", "_most_energy_mj", b"_most_energy_mj", "_most_mah_per_year", b"_most_mah_per_year", "alternatives", b"alternatives", "channels", b"channels", "channels_hz", b"channels_hz", "commands", b"commands", "device", b"device", "fading_db", b"fading_db", "least_margin_db", b"least_margin_db", "most_energy_mj", b"most_energy_mj", "most_mah_per_year", b"most_mah_per_year", "paths", b"paths", "reason", b"reason", "settings", b"settings", "tagged_mode", b"tagged_mode", "target_pdr", b"target_pdr"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-    def WhichOneof(self, oneof_group: _Never) -> None: ...
+    _WhichOneofReturnType__least_margin_db: _TypeAlias = _typing.Literal["least_margin_db"]  # noqa: Y015
+    _WhichOneofArgType__least_margin_db: _TypeAlias = _typing.Literal["_least_margin_db", b"_least_margin_db"]  # noqa: Y015
+    _WhichOneofReturnType__most_energy_mj: _TypeAlias = _typing.Literal["most_energy_mj"]  # noqa: Y015
+    _WhichOneofArgType__most_energy_mj: _TypeAlias = _typing.Literal["_most_energy_mj", b"_most_energy_mj"]  # noqa: Y015
+    _WhichOneofReturnType__most_mah_per_year: _TypeAlias = _typing.Literal["most_mah_per_year"]  # noqa: Y015
+    _WhichOneofArgType__most_mah_per_year: _TypeAlias = _typing.Literal["_most_mah_per_year", b"_most_mah_per_year"]  # noqa: Y015
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__least_margin_db) -> _WhichOneofReturnType__least_margin_db | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__most_energy_mj) -> _WhichOneofReturnType__most_energy_mj | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__most_mah_per_year) -> _WhichOneofReturnType__most_mah_per_year | None: ...
 
 Global___GetDeviceResponse: _TypeAlias = GetDeviceResponse  # noqa: Y015
 
@@ -935,6 +1159,8 @@ class GetCaasiRequest(_message.Message):
     DESCRIPTOR: _descriptor.Descriptor
 
     GATEWAYS_FIELD_NUMBER: _builtins.int
+    CACHED_FIELD_NUMBER: _builtins.int
+    cached: _builtins.bool
     @_builtins.property
     def gateways(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
         """Only these cells, by gateway id."""
@@ -943,10 +1169,11 @@ class GetCaasiRequest(_message.Message):
         self,
         *,
         gateways: _abc.Iterable[_builtins.str] | None = ...,
+        cached: _builtins.bool = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["gateways", b"gateways"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["cached", b"cached", "gateways", b"gateways"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -1031,16 +1258,20 @@ class GetCaasiResponse(_message.Message):
     DESCRIPTOR: _descriptor.Descriptor
 
     CELLS_FIELD_NUMBER: _builtins.int
+    AS_OF_FIELD_NUMBER: _builtins.int
     @_builtins.property
     def cells(self) -> _containers.RepeatedCompositeFieldContainer[Global___Cell]: ...
+    @_builtins.property
+    def as_of(self) -> _timestamp_pb2.Timestamp: ...
     def __init__(
         self,
         *,
         cells: _abc.Iterable[Global___Cell] | None = ...,
+        as_of: _timestamp_pb2.Timestamp | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["as_of", b"as_of"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["cells", b"cells"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["as_of", b"as_of", "cells", b"cells"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

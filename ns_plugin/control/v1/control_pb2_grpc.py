@@ -39,6 +39,11 @@ class ControlServiceStub:
                 request_serializer=ns__plugin_dot_control_dot_v1_dot_control__pb2.GetStatusRequest.SerializeToString,
                 response_deserializer=ns__plugin_dot_control_dot_v1_dot_control__pb2.GetStatusResponse.FromString,
                 _registered_method=True)
+        self.GetOverview = channel.unary_unary(
+                '/cdlora.control.v1.ControlService/GetOverview',
+                request_serializer=ns__plugin_dot_control_dot_v1_dot_control__pb2.GetOverviewRequest.SerializeToString,
+                response_deserializer=ns__plugin_dot_control_dot_v1_dot_control__pb2.GetOverviewResponse.FromString,
+                _registered_method=True)
         self.ListDevices = channel.unary_unary(
                 '/cdlora.control.v1.ControlService/ListDevices',
                 request_serializer=ns__plugin_dot_control_dot_v1_dot_control__pb2.ListDevicesRequest.SerializeToString,
@@ -96,6 +101,13 @@ class ControlServiceServicer:
 
     def GetStatus(self, request, context):
         """The service's version and health, and whether it is paused.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
+    def GetOverview(self, request, context):
+        """The fleet by mode, its trials, and what needs attention. Always cached.
         """
         context.set_code(grpc.StatusCode.UNIMPLEMENTED)
         context.set_details('Method not implemented!')
@@ -178,6 +190,11 @@ def add_ControlServiceServicer_to_server(servicer, server):
                     request_deserializer=ns__plugin_dot_control_dot_v1_dot_control__pb2.GetStatusRequest.FromString,
                     response_serializer=ns__plugin_dot_control_dot_v1_dot_control__pb2.GetStatusResponse.SerializeToString,
             ),
+            'GetOverview': grpc.unary_unary_rpc_method_handler(
+                    servicer.GetOverview,
+                    request_deserializer=ns__plugin_dot_control_dot_v1_dot_control__pb2.GetOverviewRequest.FromString,
+                    response_serializer=ns__plugin_dot_control_dot_v1_dot_control__pb2.GetOverviewResponse.SerializeToString,
+            ),
             'ListDevices': grpc.unary_unary_rpc_method_handler(
                     servicer.ListDevices,
                     request_deserializer=ns__plugin_dot_control_dot_v1_dot_control__pb2.ListDevicesRequest.FromString,
@@ -256,6 +273,33 @@ class ControlService:
             '/cdlora.control.v1.ControlService/GetStatus',
             ns__plugin_dot_control_dot_v1_dot_control__pb2.GetStatusRequest.SerializeToString,
             ns__plugin_dot_control_dot_v1_dot_control__pb2.GetStatusResponse.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
+    def GetOverview(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_unary(
+            request,
+            target,
+            '/cdlora.control.v1.ControlService/GetOverview',
+            ns__plugin_dot_control_dot_v1_dot_control__pb2.GetOverviewRequest.SerializeToString,
+            ns__plugin_dot_control_dot_v1_dot_control__pb2.GetOverviewResponse.FromString,
             options,
             channel_credentials,
             insecure,

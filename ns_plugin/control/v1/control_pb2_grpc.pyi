@@ -5,6 +5,10 @@ The control API of a running cdlora service. Any replica answers for the whole f
 
 Ratios run from 0 to 1. Modes, policies, statuses and fates are the words that tags and metrics use.
 A DevEUI may be sent in any case and with any usual separator; it is returned as 16 lower-case digits.
+
+A request that is `cached` is answered at once from the replica's snapshot of the fleet, whose time is the
+reply's `as_of`. A fleet of up to 2,000 devices is read again for each call. While the first snapshot of a
+larger one is being taken, the call fails with UNAVAILABLE.
 """
 
 from collections import abc as _abc
@@ -37,6 +41,8 @@ class ControlServiceStub:
     def __new__(cls, channel: _aio.Channel) -> ControlServiceAsyncStub: ...
     GetStatus: _grpc.UnaryUnaryMultiCallable[_control_pb2.GetStatusRequest, _control_pb2.GetStatusResponse]
     """The service's version and health, and whether it is paused."""
+    GetOverview: _grpc.UnaryUnaryMultiCallable[_control_pb2.GetOverviewRequest, _control_pb2.GetOverviewResponse]
+    """The fleet by mode, its trials, and what needs attention. Always cached."""
     ListDevices: _grpc.UnaryUnaryMultiCallable[_control_pb2.ListDevicesRequest, _control_pb2.ListDevicesResponse]
     """The devices that have been heard, a page at a time."""
     GetDevice: _grpc.UnaryUnaryMultiCallable[_control_pb2.GetDeviceRequest, _control_pb2.GetDeviceResponse]
@@ -62,6 +68,8 @@ class ControlServiceAsyncStub(ControlServiceStub):
     def __init__(self, channel: _aio.Channel) -> None: ...
     GetStatus: _aio.UnaryUnaryMultiCallable[_control_pb2.GetStatusRequest, _control_pb2.GetStatusResponse]  # type: ignore[assignment]
     """The service's version and health, and whether it is paused."""
+    GetOverview: _aio.UnaryUnaryMultiCallable[_control_pb2.GetOverviewRequest, _control_pb2.GetOverviewResponse]  # type: ignore[assignment]
+    """The fleet by mode, its trials, and what needs attention. Always cached."""
     ListDevices: _aio.UnaryUnaryMultiCallable[_control_pb2.ListDevicesRequest, _control_pb2.ListDevicesResponse]  # type: ignore[assignment]
     """The devices that have been heard, a page at a time."""
     GetDevice: _aio.UnaryUnaryMultiCallable[_control_pb2.GetDeviceRequest, _control_pb2.GetDeviceResponse]  # type: ignore[assignment]
@@ -90,6 +98,14 @@ class ControlServiceServicer(metaclass=_abc_1.ABCMeta):
         context: _ServicerContext,
     ) -> _typing.Union[_control_pb2.GetStatusResponse, _abc.Awaitable[_control_pb2.GetStatusResponse]]:
         """The service's version and health, and whether it is paused."""
+
+    @_abc_1.abstractmethod
+    def GetOverview(
+        self,
+        request: _control_pb2.GetOverviewRequest,
+        context: _ServicerContext,
+    ) -> _typing.Union[_control_pb2.GetOverviewResponse, _abc.Awaitable[_control_pb2.GetOverviewResponse]]:
+        """The fleet by mode, its trials, and what needs attention. Always cached."""
 
     @_abc_1.abstractmethod
     def ListDevices(

@@ -1,0 +1,58 @@
+"""What a device's page needs beyond its explanation: every setting, the limits, and its channels."""
+
+from ns_plugin.control.cells import _Cell
+from ns_plugin.control.devices import show_setting
+from ns_plugin.control.v1 import control_pb2 as pb
+from ns_plugin.core.arms import Arms
+from ns_plugin.core.events import Setting
+from ns_plugin.core.network import Network
+from ns_plugin.core.policies.bayes import ranked
+from ns_plugin.core.regions import REGIONS
+from ns_plugin.service.rules import Rules
+from ns_plugin.store.codec import Record
+
+
+def add_detail(
+    reply: pb.GetDeviceResponse, record: Record, rules: Rules, network: Network, all_settings: bool
+) -> None:
+    device, options, region = record.device, rules.of(record).options, REGIONS.get(record.region)
+    alone = _Cell()
+    alone.add(device)
+    reply.channels.extend(alone.finish("", record.region).channels)
+    in_use = next((other for other in reply.alternatives if other.current), None)
+    if options.margin_db:
+        reply.least_margin_db = options.margin_db
+    if options.battery_mah_per_year:
+        reply.most_mah_per_year = options.battery_mah_per_year
+        if in_use is not None and (drawn := reply.device.battery_mah_per_year):
+            reply.most_energy_mj = in_use.energy_mj * options.battery_mah_per_year / drawn
+    if all_settings and region is not None and device.link.paths:
+        current = None if in_use is None else device.session.setting
+        reply.settings.extend(_every_setting(Arms(device, region, options, network), current))
+
+
+def _every_setting(arms: Arms, current: Setting | None) -> list[pb.Alternative]:
+    repeats = range(1, arms.options.max_nb_trans + 1)
+    settings = {Setting(dr, power, n) for dr in arms.drs for power in arms.distinct_powers for n in repeats}
+    allowed = {setting for _, setting in ranked(arms)}
+    if current is not None:
+        # Power indices above the radio's ceiling all emit the same, and are one setting here.
+        twins = {
+            other
+            for other in settings
+            if other._replace(power=current.power) == current
+            and arms.emitted_dbm(other.power) == arms.emitted_dbm(current.power)
+        }
+        settings = settings - twins | {current}
+        allowed |= {current} if twins & allowed else set()
+    return [
+        pb.Alternative(
+            setting=show_setting(arms, setting),
+            predicted_pdr=arms.delivery(setting),
+            energy_mj=arms.energy_mj(setting),
+            margin_db=arms.device.link.paths[0].mean_db - arms.need_db(setting.dr, setting.power),
+            current=setting == current,
+            ruled_out=setting not in allowed,
+        )
+        for setting in sorted(settings, key=lambda setting: (arms.energy_mj(setting), setting))
+    ]
