@@ -5,6 +5,7 @@ import re
 import subprocess
 import sys
 from pathlib import Path
+from statistics import fmean
 
 import pytest
 
@@ -76,8 +77,12 @@ def test_a_scenario_hops_over_the_recorded_channels_or_those_that_it_names(cdlor
     def pdr(keys):
         return json.loads(cdlora("simulate", site(keys), "--policy", "random", "--json")[1])["pdr"]
 
-    clean = pdr("channels_mhz = [868.1]")
-    assert clean > 0.6
+    def recorded(dbm):
+        return fmean(not line.endswith(",") for line in site_csv().split() if f",{dbm},868.1," in line)
+
+    # Of the seven powers, six have the fate of 2 dBm.
+    clean = (6 * recorded(2) + recorded(14)) / 7
+    assert pdr("channels_mhz = [868.1]") == pytest.approx(clean, abs=0.05)
     assert pdr("") == pytest.approx(clean / 2, abs=0.05)
 
 

@@ -3,6 +3,7 @@
 import contextlib
 
 from ns_plugin.core.events import Setting
+from ns_plugin.sim.recording_csv import read_recording
 from ns_plugin.virtual.console import Console
 from ns_plugin.virtual.device import Firmware, Message
 from ns_plugin.virtual.network import VirtualNetwork
@@ -12,6 +13,7 @@ from ns_plugin.world.air import Physics
 from ns_plugin.world.device import Quirks
 from tests.support.aio import in_loop
 from tests.support.bench import NEARBY
+from tests.support.recordings import site_csv
 
 
 @contextlib.asynccontextmanager
@@ -76,3 +78,17 @@ async def test_firmware_picks_channel_rate_and_port_and_gets_downlinks():
         (u.tx_info.frequency, u.tx_info.modulation.lora.spreading_factor, u.phy_payload[8]) for u in uplinks
     }
     assert sent == {(867_700_000, 9, 77)}
+
+
+@in_loop
+async def test_frames_take_their_fates_from_a_recording(tmp_path):
+    (tmp_path / "site.csv").write_text(site_csv())
+    recording = read_recording(tmp_path / "site.csv")
+
+    async def pdr(**options):
+        async with joined(8, recording=recording, **options) as (network, _):
+            await rounds(network, 10)
+            return network.totals().pdr
+
+    assert await pdr(recorded_hz=[868_100_000]) > 0.75
+    assert 0.25 < await pdr() < 0.6, "one of its two channels is jammed"
