@@ -2,8 +2,10 @@
 
 import asyncio
 import copy
+import math
 import re
-from collections.abc import AsyncIterator, Callable
+import time
+from collections.abc import AsyncIterator, Awaitable, Callable
 from pathlib import Path
 from typing import Any, Literal, Self
 from weakref import WeakValueDictionary
@@ -12,20 +14,49 @@ import grpc
 from chirpstack_api import api
 from google.protobuf.empty_pb2 import Empty
 
+from ns_plugin.chirpstack import tags
+from ns_plugin.core.options import Options, apply_tags
 from ns_plugin.errors import InputError
 from ns_plugin.textfile import read_text
 
 TIMEOUT_S = 10.0
 PAGE = 500
+#: A record that was read longer ago than this is read again before it is written back.
+MAX_READ_AGE_S = 2.0
+MAX_READS = 3
+TS004_TAG = "cdlora.allow_ts004_reset"
 #: ChirpStack answers so both to a bad key and to a thing that the key may not see, or that is gone.
 DENIED = (grpc.StatusCode.UNAUTHENTICATED, grpc.StatusCode.PERMISSION_DENIED, grpc.StatusCode.NOT_FOUND)
 _CHANNEL_OPTIONS = (
     ("grpc.use_local_subchannel_pool", 1),
     ("grpc.max_reconnect_backoff_ms", 5_000),
     ("grpc.keepalive_time_ms", 300_000),
+    ("grpc.max_receive_message_length", -1),
 )
 
 Kind = Literal["device", "profile", "application"]
+#: Asked just before a write. It raises to stop the write, or returns the seconds for which it may go ahead.
+Permit = Callable[[], Awaitable[float]]
+
+
+class Ts004Protected(InputError):
+    """The device was not written to."""
+
+    def __init__(self, dev_eui: str) -> None:
+        super().__init__(
+            f"a write to {dev_eui} would zero its TS004 v2 session counters, and it could then refuse "
+            f"firmware updates: to allow that, tag its profile or application {TS004_TAG} = true"
+        )
+
+
+def has_ts004_v2(profile: Any) -> bool:
+    return bool(profile.app_layer_params.ts004_version >= api.TS004_V200)
+
+
+def _stopwatch() -> Callable[[], float]:
+    """Seconds since this call. The monotonic clock alone stands still while a machine is suspended."""
+    monotonic, wall = time.monotonic(), time.time()
+    return lambda: max(time.monotonic() - monotonic, time.time() - wall)
 
 
 def parse_server(server: str) -> tuple[str, bool]:
@@ -71,6 +102,8 @@ class Client:
         self.devices = api.DeviceServiceStub(self._channel)
         # Our own two edits of one record, a tag and a variable say, must not overwrite each other.
         self._editing: WeakValueDictionary[str, asyncio.Lock] = WeakValueDictionary()
+        #: Profile id -> when it was last seen to have no TS004 v2.
+        self._without_ts004: dict[str, float] = {}
 
     async def __aenter__(self) -> Self:
         return self
@@ -88,14 +121,26 @@ class Client:
         return await method(request, metadata=self.metadata, timeout=TIMEOUT_S)
 
     async def pages(self, method: Callable[..., Any], request: Any) -> AsyncIterator[Any]:
-        """Every item of a List call."""
+        """Every item of a List call, once.
+
+        ChirpStack orders most lists by name, and items of one name in no fixed order, so its pages can
+        repeat some and skip others. If any are missing at the end, the whole list is read as one page.
+        """
+        seen: set[str] = set()
         request.limit = PAGE
         while True:
             page = await self.call(method, request)
             for item in page.result:
-                yield item
-            request.offset += PAGE
-            if request.offset >= page.total_count:
+                if (
+                    key := getattr(item, "dev_eui", "") or getattr(item, "gateway_id", "") or item.id
+                ) not in seen:
+                    seen.add(key)
+                    yield item
+            if request.offset + request.limit < page.total_count:
+                request.offset += request.limit
+            elif request.offset and len(seen) != page.total_count:
+                request.offset, request.limit = 0, page.total_count + PAGE
+            else:
                 return
 
     async def adr_algorithms(self) -> dict[str, str]:
@@ -137,19 +182,58 @@ class Client:
             return (await self.call(self.profiles.Get, api.GetDeviceProfileRequest(id=key))).device_profile
         return (await self.call(self.applications.Get, api.GetApplicationRequest(id=key))).application
 
-    async def edit(self, kind: Kind, key: str, edit: Callable[[Any], None]) -> tuple[Any, Any]:
+    async def edit(
+        self,
+        kind: Kind,
+        key: str,
+        edit: Callable[[Any], None],
+        *,
+        permit: Permit | None = None,
+        profile_age_s: float = 0.0,
+    ) -> tuple[Any, Any]:
         """Apply `edit` to the record as it is now, and write it if it changed. Returns before and after.
 
-        Update replaces the whole record with no version check, so we read at the last moment and
-        send back the very message that we got, fields unknown to us included.
+        Update replaces the whole record with no version check. So we read at the last moment, read again
+        if we were held up, and send back the very message that we got, fields unknown to us included.
+        Raises `Ts004Protected` as `check_ts004` does.
         """
         async with self._editing.setdefault(key, asyncio.Lock()):
-            before = await self.get(kind, key)
-            after = copy.deepcopy(before)
-            edit(after)
-            if after != before:
-                await self._update(kind, after)
-        return before, after
+            for _ in range(MAX_READS):
+                read_age_s = _stopwatch()
+                before = await self.get(kind, key)
+                after = copy.deepcopy(before)
+                edit(after)
+                if after == before:
+                    return before, after
+                if kind == "device":
+                    await self.check_ts004(before, profile_age_s)
+                permit_age_s = _stopwatch()
+                permitted_s = await permit() if permit else math.inf
+                if read_age_s() < MAX_READ_AGE_S and permit_age_s() < permitted_s:
+                    await self._update(kind, after)
+                    return before, after
+        nothing = grpc.aio.Metadata()
+        raise grpc.aio.AioRpcError(grpc.StatusCode.DEADLINE_EXCEEDED, nothing, nothing, "every read was old")
+
+    async def check_ts004(self, device: Any, profile_age_s: float = 0.0) -> None:
+        """Raise `Ts004Protected` if the device's profile has TS004 v2, and no tag allows a write.
+
+        Every Update zeroes the session counters of TS004 v2, which must rise from one firmware update to
+        the next, and the API does not show them. A profile that had no TS004 v2 `profile_age_s` ago is
+        not read again.
+        """
+        profile_id = device.device_profile_id
+        if time.monotonic() - self._without_ts004.get(profile_id, -math.inf) < profile_age_s:
+            return
+        profile = await self.get("profile", profile_id)
+        if not has_ts004_v2(profile):
+            self._without_ts004[profile_id] = time.monotonic()
+            return
+        self._without_ts004.pop(profile_id, None)
+        application = await self.get("application", device.application_id)
+        merged = dict(tags.merge(record.tags for record in (application, profile, device)))
+        if not apply_tags(Options(), merged)[0].allow_ts004_reset:
+            raise Ts004Protected(device.dev_eui)
 
     async def _update(self, kind: Kind, record: Any) -> None:
         if kind == "device":

@@ -1,4 +1,4 @@
-"""What a source yields: ChirpStack's events and frames, decoded and in order."""
+"""What a source yields: ChirpStack's events and frames, decoded."""
 
 from collections.abc import AsyncGenerator, Mapping
 from typing import Protocol
@@ -31,12 +31,17 @@ class UplinkFrame(Struct, frozen=True, gc=False):
     #: The low 16 bits only.
     f_cnt: int
     mac: Mac
+    dev_addr: str = ""
 
 
 class Entry(Struct, frozen=True, gc=False):
     dev_eui: str
     event: Event | UplinkFrame
     origin: Origin | None = None
+    #: Only events have one.
+    tenant_id: str = ""
+    #: Our tags as the event spells them, if two spellings of one disagree. See `Profiles.rank_tags`.
+    rival_tags: tuple[tuple[str, str], ...] = ()
 
 
 class Batch(Struct):
@@ -51,6 +56,11 @@ class Batch(Struct):
     lag_s: float = 0.0
     #: More entries are waiting already.
     backlog: bool = False
+    #: Entries up to this time come from single devices' histories, and may miss other devices' frames.
+    replayed_until: float = 0.0
+    #: Devices whose logs cannot be read just now, and, if that is most of them, the cause and its fix.
+    failing_devices: int = 0
+    fault: str = ""
 
     def skip(self, reason: str) -> None:
         self.skipped[reason] = self.skipped.get(reason, 0) + 1

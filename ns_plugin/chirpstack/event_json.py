@@ -15,6 +15,7 @@ class _Message(Struct, rename="camel"):
 
 
 class DeviceInfo(_Message):
+    tenant_id: str = ""
     dev_eui: str = ""
     device_name: str = ""
     application_id: str = ""

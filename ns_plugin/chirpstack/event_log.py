@@ -7,11 +7,10 @@ import msgspec
 from chirpstack_api import api, integration
 from google.protobuf.message import DecodeError
 
-from ns_plugin.chirpstack import event_json
+from ns_plugin.chirpstack import event_json, tags
 from ns_plugin.chirpstack.entries import Entry, Origin
 from ns_plugin.core import trial
 from ns_plugin.core.events import Join, Reception, Uplink
-from ns_plugin.core.options import is_ours
 from ns_plugin.errors import MalformedEvent
 
 MAX_EVENT_BYTES = 256 * 1024
@@ -105,10 +104,10 @@ def _uplink(
 
 
 def _entry(info: event_json.DeviceInfo, event: Join | Uplink) -> Entry:
-    dev_eui, tags = checked_eui(info.dev_eui), info.tags
-    ours = tuple(sorted([(key, tags[key]) for key in tags if is_ours(key)])) if tags else ()
+    dev_eui, spelt = checked_eui(info.dev_eui), tags.ours(info.tags) if info.tags else ()
+    ours, disagree = tags.unify(spelt)
     ours, in_trial = trial.resolve(dev_eui, ours) if ours else ((), "")
     origin = Origin(
         info.device_name, info.application_id, info.application_name, info.device_profile_id, ours, in_trial
     )
-    return Entry(dev_eui, event, origin)
+    return Entry(dev_eui, event, origin, info.tenant_id, spelt if disagree else ())

@@ -61,7 +61,9 @@ def from_protobuf(kind: bytes, raw: bytes, time: float) -> Entry | None:
         commands = phy[8:end] + (phy[end + 1 : -4] if has_port and phy[end] == 0 else b"")
         if kind == b"up":
             mac = _uplink_mac(commands, bool(phy[5] & 0x40), has_port)
-            return Entry(checked_eui(dev_eui), UplinkFrame(time, phy[6] | phy[7] << 8, mac))
+            return Entry(
+                checked_eui(dev_eui), UplinkFrame(time, phy[6] | phy[7] << 8, mac, phy[4:0:-1].hex())
+            )
         requests = [Setting(p[0] >> 4, p[0] & 0x0F, p[3] & 0x0F) for p in _link_adr(commands, _DOWN_SIZES)]
         lora = log.tx_info.modulation.lora
         downlink = _downlink(time, log.gateway_id, lora.spreading_factor, lora.bandwidth, len(phy), requests)
@@ -89,7 +91,8 @@ def from_log_item(dev_eui: str, item: api.LogItem, time: float) -> Entry | None:
                 Answer(*(bool(f[key]) for key in ("tx_power_ack", "dr_ack", "ch_mask_ack"))) for f in fields
             ]
             mac = _mac(answers, bool(header["f_ctrl"]["adr_ack_req"]), mac_size - (not has_port))
-            return Entry(dev_eui, UplinkFrame(time, int(header["f_cnt"]) & 0xFFFF, mac))
+            dev_addr = str(header.get("devaddr", ""))
+            return Entry(dev_eui, UplinkFrame(time, int(header["f_cnt"]) & 0xFFFF, mac, dev_addr))
         requests = [Setting(int(f["dr"]), int(f["tx_power"]), int(f["redundancy"]["nb_rep"])) for f in fields]
         size = _HEADER_BYTES + mac_size + has_port + (len(carried) // 2 if isinstance(carried, str) else 0)
         lora = body["tx_info"]["modulation"].get("lora", {})

@@ -1,14 +1,11 @@
-"""One device's event and frame streams, put back in order."""
+"""Entries of the event log and the frame log in one sequence.
 
-from collections import deque
+The order only keeps each gateway's traffic in time. `service/pairing.py` does not depend on it.
+"""
+
 from collections.abc import Iterator
 
 from ns_plugin.chirpstack.entries import Entry, UplinkFrame
-from ns_plugin.core.events import Uplink
-
-#: ChirpStack polls each stream once a second; one that is silent for this long has nothing to add.
-PATIENCE_S = 5.0
-MAX_WAITING = 256
 
 
 def order(entry: Entry) -> tuple[int, int]:
@@ -17,37 +14,17 @@ def order(entry: Entry) -> tuple[int, int]:
 
 
 class Merge:
-    """Frames and uplink events alternate, so each stream waits only when it would overtake the other."""
+    """Collects the entries of many streams. It holds none back, so `is_event` and `now` are unused."""
 
     def __init__(self) -> None:
-        self._events: deque[Entry] = deque()
-        self._frames: deque[Entry] = deque()
-        self._event_due = False
-        #: When each stream, frames first, was last heard, or began to be waited for.
-        self._heard = [0.0, 0.0]
+        self._entries: list[Entry] = []
 
-    def __bool__(self) -> bool:
-        return bool(self._events or self._frames)
+    def __len__(self) -> int:
+        return len(self._entries)
 
-    def add(self, entry: Entry, is_event: bool, now: float) -> None:
-        if not self:
-            self._heard = [now, now]
-        self._heard[is_event] = now
-        (self._events if is_event else self._frames).append(entry)
+    def add(self, entry: Entry, is_event: bool = False, now: float = 0.0) -> None:
+        self._entries.append(entry)
 
-    def drain(self, now: float) -> Iterator[Entry]:
-        while (queue := self._next(now)) is not None:
-            entry = queue.popleft()
-            if isinstance(entry.event, UplinkFrame | Uplink):
-                self._event_due = isinstance(entry.event, UplinkFrame)
-            yield entry
-
-    def _next(self, now: float) -> deque[Entry] | None:
-        events, frames = self._events, self._frames
-        if events and frames:
-            return frames if order(frames[0]) <= order(events[0]) else events
-        if not (queue := events or frames):
-            return None
-        overtakes = isinstance(queue[0].event, UplinkFrame if self._event_due else Uplink)
-        other_is_silent = now - self._heard[queue is frames] > PATIENCE_S
-        return queue if not overtakes or other_is_silent or len(queue) > MAX_WAITING else None
+    def drain(self, now: float = 0.0) -> Iterator[Entry]:
+        entries, self._entries = self._entries, []
+        return iter(sorted(entries, key=order))

@@ -12,6 +12,10 @@ const COMMAND_SPAN = 16;
 const HISTORY = 20;
 // The fastest 125 kHz LoRa data rate, where it is not DR5.
 const TOP_DR = { US915: 3, ISM2400: 0 };
+// From ChirpStack 4.16, extra channels may carry SF6 and SF5, as DR12 and DR13, in all regions but these.
+const NO_SF6 = ["US915", "AU915", "CN470", "CN779", "ISM2400"];
+const SF6_DR = 12;
+const SF5_DR = 13;
 
 export function name() {
   return "cdlora (plugin v1)";
@@ -55,8 +59,12 @@ function directed(req, current) {
   };
 }
 
+// We are not told which rates the channels allow. SF6 and SF5 count as enabled where the operator's
+// max_dr names one of them, or the device was heard on one.
 function topDr(req) {
-  return Math.min(req.maxDr, TOP_DR[req.regionCommonName] ?? 5);
+  const enabled = [req.maxDr, req.dr].find((dr) => dr === SF6_DR || dr === SF5_DR);
+  const top = NO_SF6.includes(req.regionCommonName) ? undefined : enabled;
+  return Math.min(req.maxDr, top ?? TOP_DR[req.regionCommonName] ?? 5);
 }
 
 function stock(req, current) {

@@ -1,20 +1,13 @@
 """`cdlora export` and `cdlora import`."""
 
-import asyncio
-from collections.abc import Awaitable, Callable
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, TypeVar
+from typing import Annotated
 
 import typer
 
 from ns_plugin.cli.settings import STORE, with_settings
-from ns_plugin.errors import InputError
+from ns_plugin.cli.stored import on_store
 from ns_plugin.service.settings import Settings
-
-if TYPE_CHECKING:
-    from ns_plugin.store.store import Store
-
-_T = TypeVar("_T")
 
 
 @with_settings(*STORE)
@@ -22,7 +15,8 @@ def export(settings: Settings, file: Annotated[Path, typer.Argument(help="The ba
     """Save all that was learnt to a file. The service may be running."""
     from ns_plugin.store.backup import export_state
 
-    print(f"Saved {_on_store(settings, lambda store: export_state(store, file))} devices to {file}")
+    devices = on_store(settings, lambda store: export_state(store, file))
+    print(f"Saved {devices} devices to {file}")
 
 
 @with_settings(*STORE)
@@ -34,19 +28,7 @@ def import_(
     """Load a backup, with the service stopped. The number of shards may differ."""
     from ns_plugin.store.backup import import_state
 
-    devices, corrupt = _on_store(settings, lambda store: import_state(store, file, replace=replace))
+    devices, corrupt = on_store(
+        settings, lambda store: import_state(store, file, replace=replace), create=True
+    )
     print(f"Loaded {devices} devices" + (f"; {corrupt} were corrupt and start afresh" if corrupt else ""))
-
-
-def _on_store(settings: Settings, work: Callable[["Store"], Awaitable[_T]]) -> _T:
-    from ns_plugin.service.connections import open_store
-    from ns_plugin.store.connect import REDIS_ERRORS
-
-    async def run() -> _T:
-        async with open_store(settings) as store:
-            return await work(store)
-
-    try:
-        return asyncio.run(run())
-    except REDIS_ERRORS as error:
-        raise InputError(f"Redis failed ({error}): put that right, and run this again") from None

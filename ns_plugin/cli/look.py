@@ -5,11 +5,22 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from ns_plugin.cli import show
-from ns_plugin.cli.arguments import Application, Json, Profile, complete_eui, complete_mode, remote, words
+from ns_plugin.cli.arguments import (
+    STATUS_S,
+    Application,
+    Json,
+    Profile,
+    complete_eui,
+    complete_mode,
+    find_device,
+    remote,
+    words,
+)
 from ns_plugin.cli.settings import CONTROL, with_settings
 from ns_plugin.core.state import Status
 from ns_plugin.errors import InputError
 from ns_plugin.service.settings import Settings
+from ns_plugin.textfile import printable
 
 if TYPE_CHECKING:
     from ns_plugin.control.v1 import control_pb2 as pb
@@ -20,9 +31,17 @@ ORDERS = ("worst", "ee", "seen", "eui")
 @with_settings(*CONTROL)
 def status(settings: Settings, as_json: Json = False) -> None:
     """Say whether the service is ready. Exits 1 if it is not."""
+    from ns_plugin.control.remote import Unreachable
     from ns_plugin.control.v1 import control_pb2 as pb
 
-    reply = remote(settings).call("GetStatus", pb.GetStatusRequest(), timeout=15)
+    try:
+        reply = remote(settings).call("GetStatus", pb.GetStatusRequest(), timeout=STATUS_S)
+    except Unreachable as error:
+        if as_json:
+            show.print_json(pb.GetStatusResponse(fault=str(error)))
+        else:
+            typer.echo(f"cdlora: {printable(str(error))}", err=True)
+        raise typer.Exit(1) from None
     if as_json:
         show.print_json(reply)
     else:
@@ -123,14 +142,17 @@ def _mode(device: "pb.Device") -> str:
 @with_settings(*CONTROL)
 def device(
     settings: Settings,
-    eui: Annotated[list[str], typer.Argument(metavar="EUI", help="Its DevEUI.", autocompletion=complete_eui)],
+    eui: Annotated[
+        list[str], typer.Argument(metavar="EUI", help="Its DevEUI, or its name.", autocompletion=complete_eui)
+    ],
     as_json: Json = False,
 ) -> None:
     """Show one device, and why it has its setting."""
-    from ns_plugin.control.names import parse_eui
     from ns_plugin.control.v1 import control_pb2 as pb
 
-    reply = remote(settings).call("GetDevice", pb.GetDeviceRequest(dev_eui=parse_eui(" ".join(eui))))
+    reply = remote(settings).call(
+        "GetDevice", pb.GetDeviceRequest(dev_eui=find_device(settings, " ".join(eui)))
+    )
     if as_json:
         show.print_json(reply)
     else:

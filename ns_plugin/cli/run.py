@@ -5,7 +5,7 @@ import contextlib
 import signal
 
 from ns_plugin.cli.settings import with_settings
-from ns_plugin.service.settings import Settings
+from ns_plugin.service.settings import Settings, unknown_variables
 
 
 @with_settings()
@@ -14,6 +14,8 @@ def run(settings: Settings) -> None:
 
     Each setting is a flag, a CDLORA_* variable or a key of the --config file, in that order.
     """
+    import structlog
+
     from ns_plugin.app import Service
     from ns_plugin.service.logs import configure_logs
     from ns_plugin.service.tuning import calm_the_collector
@@ -27,4 +29,6 @@ def run(settings: Settings) -> None:
 
     calm_the_collector()
     configure_logs(settings.log_level, settings.log_format)
+    for line in unknown_variables():
+        structlog.get_logger().warning(line)
     asyncio.run(serve())

@@ -8,7 +8,8 @@ from typing import Annotated, Any
 
 import typer
 
-from ns_plugin.service.settings import SECRETS, Settings, load_settings
+from ns_plugin.service.settings import SECRETS, Settings, load_settings, unknown_variables
+from ns_plugin.textfile import printable
 
 _Command = Callable[..., None]
 CHIRPSTACK = ("server", "api_key", "tenant_id", "ca_cert", "tls_cert", "tls_key")
@@ -35,6 +36,8 @@ def with_settings(*names: str) -> Callable[[_Command], _Command]:
         @functools.wraps(command)
         def wrapper(**arguments: Any) -> None:
             given = {flag.name: arguments.pop(flag.name) for flag in flags}
+            for line in unknown_variables() if names else ():  # `run` puts them in its log.
+                typer.echo(f"cdlora: {printable(line)}", err=True)
             command(settings=load_settings(given.pop("config"), given, names or SECRETS), **arguments)
 
         own = [p for p in inspect.signature(command).parameters.values() if p.name != "settings"]

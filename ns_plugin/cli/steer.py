@@ -5,14 +5,26 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from ns_plugin.cli import show
-from ns_plugin.cli.arguments import Application, DryRun, Json, Profile, complete_eui, remote, words
-from ns_plugin.cli.settings import CONTROL, with_settings
+from ns_plugin.cli.arguments import (
+    STATUS_S,
+    Application,
+    DryRun,
+    Json,
+    Profile,
+    complete_eui,
+    find_device,
+    remote,
+    words,
+)
+from ns_plugin.cli.settings import CONTROL, STORE, with_settings
+from ns_plugin.cli.stored import on_store
 from ns_plugin.core.options import Mode
 from ns_plugin.errors import InputError
 from ns_plugin.service.settings import Settings
 
 if TYPE_CHECKING:
     from ns_plugin.control.v1 import control_pb2 as pb
+    from ns_plugin.store.store import Store
 
 
 @with_settings(*CONTROL)
@@ -25,7 +37,7 @@ def mode(
         ),
     ],
     device: Annotated[
-        str | None, typer.Option("--device", "-d", help="A DevEUI.", autocompletion=complete_eui)
+        str | None, typer.Option("--device", "-d", help="A DevEUI, or a name.", autocompletion=complete_eui)
     ] = None,
     profile: Profile = None,
     application: Application = None,
@@ -51,6 +63,8 @@ def mode(
     target: dict[str, Any] = {name: value for name, value in given.items() if value is not None}
     if len(target) != 1:
         raise InputError("say whose mode to set: give one of --device, --profile, --application and --all")
+    if device is not None:
+        target["dev_eui"] = find_device(settings, device)
     share = None if percent is None else _percent(percent)
     request = pb.SetModeRequest(mode=mode, percent=share, dry_run=dry_run, **target)
     report = show.follow(remote(settings).stream("SetMode", request))
@@ -127,7 +141,8 @@ def _print_cell(cell: "pb.Cell") -> None:
 def reset(
     settings: Settings,
     euis: Annotated[
-        list[str] | None, typer.Argument(metavar="[EUI]...", help="DevEUIs.", autocompletion=complete_eui)
+        list[str] | None,
+        typer.Argument(metavar="[EUI]...", help="DevEUIs, or names.", autocompletion=complete_eui),
     ] = None,
     application: Application = None,
     profile: Profile = None,
@@ -136,14 +151,17 @@ def reset(
     as_json: Json = False,
 ) -> None:
     """Forget what was learnt about devices, as after moving them."""
+    from ns_plugin.control.names import is_eui
     from ns_plugin.control.v1 import control_pb2 as pb
 
     # An unset shell variable must not turn into "all".
     if any(name is not None and not name.strip() for name in (application, profile)):
         raise InputError("--application or --profile is empty: give a name or an id")
-    if euis and all(len(part) < 16 for part in euis):  # one DevEUI, pasted with spaces
+    if euis and is_eui(" ".join(euis)):  # one DevEUI, pasted with spaces
         euis = [" ".join(euis)]
-    request = pb.ResetLearningRequest(dev_euis=euis, dry_run=dry_run)
+    request = pb.ResetLearningRequest(
+        dev_euis=[find_device(settings, text) for text in euis or ()], dry_run=dry_run
+    )
     if application or profile or everything:
         request.filter.CopyFrom(pb.DeviceFilter(application=application or "", profile=profile or ""))
     reply = remote(settings).call("ResetLearning", request)
@@ -153,25 +171,57 @@ def reset(
         show.say(f"{'Would reset' if dry_run else 'Resetting'} {show.count(reply.devices)}.")
 
 
-@with_settings(*CONTROL)
+@with_settings(*CONTROL, *STORE)
 def pause(settings: Settings, as_json: Json = False) -> None:
-    """Stop all steering. Each device returns to stock ADR at its next uplink."""
+    """Stop all steering. Each device returns to stock ADR at its next uplink.
+
+    If the service is down, this marks its state, so that it starts paused.
+    """
     from ns_plugin.control.v1 import control_pb2 as pb
 
-    reply = remote(settings).call("Pause", pb.PauseRequest())
+    reached = _set_paused(settings, "Pause", pb.PauseRequest())
     if as_json:
-        show.print_json(reply)
-    else:
+        show.print_json(pb.PauseResponse(paused=True))
+    elif reached:
         show.say("Paused: each device returns to stock ADR at its next uplink. `cdlora resume` undoes this.")
+    else:
+        show.say(
+            "Paused in the stored state, as no service answers. `cdlora resume` undoes this.",
+            "Until the service runs, each device keeps its setting to the end of its lease. "
+            "`cdlora uninstall` frees them at once.",
+        )
 
 
-@with_settings(*CONTROL)
+@with_settings(*CONTROL, *STORE)
 def resume(settings: Settings, as_json: Json = False) -> None:
     """Steer again after a pause."""
     from ns_plugin.control.v1 import control_pb2 as pb
 
-    reply = remote(settings).call("Resume", pb.ResumeRequest())
+    reached = _set_paused(settings, "Resume", pb.ResumeRequest())
     if as_json:
-        show.print_json(reply)
-    else:
+        show.print_json(pb.ResumeResponse(paused=False))
+    elif reached:
         show.say("Resumed: each device has the mode of its tags from its next uplink on.")
+    else:
+        show.say("Resumed in the stored state, as no service answers. Steering begins when it runs.")
+
+
+def _set_paused(settings: Settings, method: str, request: Any) -> bool:
+    """Through the service, or else in its state. Returns whether the service answered."""
+    from ns_plugin.control.remote import Unreachable
+    from ns_plugin.service.connections import NoState
+
+    async def mark(store: "Store") -> None:
+        if not await store.is_labelled():  # A pause in the wrong place would stop nothing.
+            raise NoState(f"under the key prefix {settings.key_prefix!r}")
+        await store.set_paused(method == "Pause")
+
+    try:
+        remote(settings).call(method, request, timeout=STATUS_S)
+    except Unreachable as unreachable:
+        try:
+            on_store(settings, mark)
+        except InputError as error:
+            raise InputError(f"{unreachable}. Nor could its state be changed, as {error}") from None
+        return False
+    return True

@@ -2,7 +2,6 @@
 
 import asyncio
 import contextlib
-import os
 from typing import TYPE_CHECKING
 
 from ns_plugin.cli import show
@@ -71,8 +70,7 @@ async def _directly(settings: Settings, dry_run: bool) -> "pb.Report":
         await client.check()
         store = None
         with contextlib.suppress(InputError):
-            if settings.redis_url is not None or os.path.exists(settings.state_folder() / "lock"):
-                store = await stack.enter_async_context(open_store(settings))
+            store = await stack.enter_async_context(open_store(settings, create=False))
         job = Uninstall(client, store, settings.discovery_s, in_service=False, dry_run=dry_run)
         try:
             with show.progress_bar() as update:

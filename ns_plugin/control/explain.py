@@ -2,6 +2,7 @@
 
 import math
 
+from ns_plugin.chirpstack.client import Ts004Protected
 from ns_plugin.control.devices import show_device, show_setting, timestamp
 from ns_plugin.control.v1 import control_pb2 as pb
 from ns_plugin.core.arms import Arms
@@ -20,7 +21,7 @@ _NOT_STEERED = {
     Status.OBSERVING: "Steering begins with its next uplink.",
     Status.WAITING: "Stock ADR keeps it until there is enough evidence, and a downlink to spare.",
     Status.ADR_OFF: "Its uplinks have the ADR bit off, so it cannot be steered. Turn ADR on in its firmware.",
-    Status.LOCKED_OUT: "It refused two LinkADRReq in a row, so ChirpStack sends no more until it rejoins.",
+    Status.LOCKED_OUT: "It refused too many LinkADRReq in a row: ChirpStack sends none until it rejoins.",
     Status.NOT_ANSWERING: "It does not answer LinkADRReq, so we ask ever more rarely. Check its downlink.",
     Status.NOT_SENT: "ChirpStack does not send our commands. Run `cdlora doctor`.",
     Status.NO_FRAME_LOG: "ChirpStack logs no frames for it, so its power is unknown. Run `cdlora doctor`.",
@@ -50,12 +51,24 @@ def explain(dev_eui: str, record: Record, rules: Rules, network: Network) -> pb.
         if device.link.paths:
             current = device.session.setting if reply.device.HasField("setting") else None
             reply.alternatives.extend(_alternatives(arms, current))
-    reply.reason = _why_left_alone(reply.device, rules) or _why_this_setting(reply, record)
+    if options.protects_ts004:
+        reply.reason = f"Stock ADR decides, as {Ts004Protected(dev_eui)}."
+    else:
+        reply.reason = _why_left_alone(reply.device, rules) or _why_this_setting(reply, record)
     return reply
 
 
 def _alternatives(arms: Arms, current: Setting | None) -> list[pb.Alternative]:
-    settings = [setting for _, setting in ranked(arms)[:ALTERNATIVES]]
+    """Power indices above the radio's ceiling all emit the same, and are listed as one setting."""
+
+    def effect(setting: Setting) -> tuple[int, int, int]:
+        return setting.dr, round(arms.emitted_dbm(setting.power)), setting.nb_trans
+
+    distinct: dict[tuple[int, int, int], Setting] = {}
+    for _, setting in ranked(arms):
+        is_current = current is not None and effect(setting) == effect(current)
+        distinct.setdefault(effect(setting), current if current and is_current else setting)
+    settings = list(distinct.values())[:ALTERNATIVES]
     if current is not None and current not in settings:
         settings.append(current)
     return [

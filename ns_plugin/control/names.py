@@ -16,10 +16,14 @@ def bare_hex(text: str) -> str:
     return re.sub(r"\b0x|[\s:.,_{}\[\]\u2010-\u2015\u200b\ufeff-]", "", plain)
 
 
+def is_eui(text: str) -> bool:
+    return re.fullmatch("[0-9a-f]{16}", bare_hex(text)) is not None
+
+
 def parse_eui(text: str, what: str = "DevEUI") -> str:
-    if not re.fullmatch("[0-9a-f]{16}", eui := bare_hex(text)):
+    if not is_eui(text):
         raise InputError(f"{text[:60]!r} is not a {what}: give 16 hex digits, such as 70b3d57ed0001234")
-    return eui
+    return bare_hex(text)
 
 
 def parse_gateway(text: str) -> str:

@@ -6,15 +6,16 @@ from collections import Counter
 from collections.abc import AsyncIterator
 from typing import Any
 
-from ns_plugin.chirpstack.client import Kind
+from ns_plugin.chirpstack.client import TS004_TAG, Kind, has_ts004_v2
 from ns_plugin.chirpstack.entries import Origin
 from ns_plugin.chirpstack.plugin import PLUGIN_ID
+from ns_plugin.chirpstack.tags import merge
 from ns_plugin.control import inventory, journal
 from ns_plugin.control.inventory import Member
 from ns_plugin.control.names import parse_eui
 from ns_plugin.control.v1 import control_pb2 as pb
 from ns_plugin.core import trial
-from ns_plugin.core.options import Mode, is_ours
+from ns_plugin.core.options import Mode
 from ns_plugin.errors import InputError
 from ns_plugin.service.rules import NO_PLUGIN, Rules, Ruling
 from ns_plugin.service.runner import Context
@@ -23,13 +24,14 @@ from ns_plugin.store.codec import Record
 INHERIT = "inherit"
 #: Events from before a profile had its guard are read within this time, and must not meet the plugin.
 GUARD_S = 2.0
+_TS004 = f"a write would zero their TS004 v2 session counters, so it needs the tag {TS004_TAG} = true"
 
 
 def ruling_for(rules: Rules, dev_eui: str, application: Any, profile: Any, device: Any) -> Ruling:
     """What these records ask for from the device's next uplink on, were the service not paused."""
-    merged = {**application.tags, **profile.tags, **device.tags}
-    tags, _ = trial.resolve(dev_eui, tuple(sorted(item for item in merged.items() if is_ours(item[0]))))
-    record = Record(origin=Origin(tags=tags), uses_plugin=profile.adr_algorithm_id == PLUGIN_ID)
+    tags, _ = trial.resolve(dev_eui, merge(record.tags for record in (application, profile, device)))
+    uses_plugin = profile.adr_algorithm_id == PLUGIN_ID
+    record = Record(origin=Origin(tags=tags), uses_plugin=uses_plugin, has_ts004_v2=has_ts004_v2(profile))
     return Rules(rules.defaults).of(record)
 
 
@@ -95,7 +97,10 @@ class Switch:
         if request.HasField("dev_eui"):
             device = await inventory.fetch(client, "device", parse_eui(request.dev_eui))
             self._kind, self._targets = "device", [device.dev_eui]
+            before = copy.deepcopy(device)
             self._tag(device)
+            if device != before:
+                await client.check_ts004(before)
             self._members = [
                 Member(device.dev_eui, device.application_id, device.device_profile_id, dict(device.tags))
             ]
@@ -167,6 +172,7 @@ class Switch:
             application, profile = records[member.application_id], records[member.profile_id]
             ruling = ruling_for(self._context.rules, member.dev_eui, application, profile, member)
             modes[ruling.options.mode.value] += 1
+            problems.update([_TS004] * ruling.options.protects_ts004)
             problems.update(problem for problem in ruling.problems if problem != NO_PLUGIN)
         report = self._report
         report.modes.update(modes)

@@ -5,7 +5,7 @@ import math
 from collections.abc import AsyncIterator, Awaitable, Callable, Sequence
 from typing import Any
 
-from ns_plugin.chirpstack.client import Client, Kind
+from ns_plugin.chirpstack.client import TS004_TAG, Client, Kind, Ts004Protected
 from ns_plugin.chirpstack.plugin import PLUGIN_ID
 from ns_plugin.control import inventory, journal
 from ns_plugin.control.v1 import control_pb2 as pb
@@ -37,6 +37,7 @@ class Uninstall:
         self._client, self._store, self._in_service = client, store, in_service
         self._notice_s = math.ceil(discovery_s + NOTICE_S)
         self.report = pb.Report(dry_run=dry_run)
+        self._protected: set[str] = set()
 
     async def run(self) -> AsyncIterator[pb.Progress]:
         client, report = self._client, self.report
@@ -58,6 +59,12 @@ class Uninstall:
         items += [("application", key) for key in applications]
         async for progress in self._restore(items + profiles):
             yield progress
+        if self._protected:
+            report.warnings.append(
+                f"{len(self._protected)} devices, such as {min(self._protected)}, keep our variable or tags, "
+                "which now do nothing: a write would zero their TS004 v2 session counters. To allow that, "
+                f"tag their profile {TS004_TAG} = true, and run this again"
+            )
         await self._with_store(lambda store: self._free_sdk_devices(store, {m.dev_eui for m in members}))
         if self._store is None:
             report.warnings.append(
@@ -101,14 +108,22 @@ class Uninstall:
     ) -> AsyncIterator[pb.Progress]:
         for done in range(0, len(items), outbox.CONCURRENT_WRITES):
             yield pb.Progress(step=step, done=done, total=len(items))
-            writes = (
-                inventory.change(self._client, kind, key, edit, self.report.dry_run)
-                for kind, key in items[done : done + outbox.CONCURRENT_WRITES]
-            )
+            writes = (self._change(*item, edit) for item in items[done : done + outbox.CONCURRENT_WRITES])
             for changes in await asyncio.gather(*writes, return_exceptions=True):
                 if isinstance(changes, BaseException):
                     raise changes
                 self.report.changes.extend(changes)
+
+    async def _change(self, kind: Kind, key: str, edit: Callable[[Any], None]) -> list[pb.Change]:
+        client, dry_run = self._client, self.report.dry_run
+        try:
+            changes = await inventory.change(client, kind, key, edit, dry_run)
+            if changes and dry_run and kind == "device":
+                await client.check_ts004(await client.get(kind, key))
+        except Ts004Protected:
+            self._protected.add(key)
+            return []
+        return changes
 
     async def _free_sdk_devices(self, store: Store, dev_euis: set[str]) -> None:
         told = busy = 0

@@ -52,7 +52,7 @@ async def _examine_chirpstack(client: Client, settings: Settings) -> AsyncIterat
     members = [member for item in applications for member in await inventory.list_members(client, item.id)]
     profiles = [await client.get("profile", key) for key in await inventory.profile_ids(client, members)]
     yield await records.check_rights(client, members)
-    yield await check_version(client)
+    yield await check_version(client, settings.source)
     yield records.check_plugin(algorithms)
     yield records.check_profiles(profiles, members, loaded=PLUGIN_ID in algorithms)
     yield records.check_regions(profiles, members)

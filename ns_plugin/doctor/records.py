@@ -11,9 +11,10 @@ from chirpstack_api import api
 from ns_plugin.chirpstack.client import DENIED, Client
 from ns_plugin.chirpstack.plugin import PLUGIN_ID, PLUGIN_NAME
 from ns_plugin.chirpstack.profiles import region_of
+from ns_plugin.chirpstack.tags import merge
 from ns_plugin.control.inventory import Member
 from ns_plugin.core import trial
-from ns_plugin.core.options import Options, apply_tags, is_ours
+from ns_plugin.core.options import Options, apply_tags
 from ns_plugin.core.regions import REGIONS
 from ns_plugin.doctor.finding import Finding, from_line
 
@@ -86,7 +87,7 @@ def check_tags(tagged: Iterable[tuple[str, Mapping[str, str]]]) -> Iterator[Find
     """`tagged` is each record's description, and its own tags."""
     places: dict[str, list[str]] = {}
     for place, tags in tagged:
-        ours, _ = trial.resolve("", tuple(sorted(item for item in tags.items() if is_ours(item[0]))))
+        ours, _ = trial.resolve("", merge([tags]))
         for problem in apply_tags(Options(), dict(ours))[1] if ours else ():
             places.setdefault(problem, []).append(place)
     for problem, where in list(places.items())[:_SHOWN]:

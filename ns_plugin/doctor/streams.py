@@ -5,13 +5,16 @@ import time
 from collections.abc import Sequence
 from typing import Any
 
+import grpc
 from chirpstack_api import api
 
 from ns_plugin.chirpstack.client import Client
 from ns_plugin.chirpstack.entries import stream_time
 from ns_plugin.chirpstack.redis_source import EVENT_STREAM, FRAME_STREAM
+from ns_plugin.chirpstack.stream_health import ADVICE
 from ns_plugin.control.inventory import Member
 from ns_plugin.doctor.finding import Finding, from_line
+from ns_plugin.doctor.trimming import is_kept_short
 from ns_plugin.errors import InputError
 from ns_plugin.service.settings import Settings
 from ns_plugin.store.connect import REDIS_ERRORS, connect
@@ -46,7 +49,13 @@ async def check_streams(client: Client, settings: Settings, members: Sequence[Me
         except REDIS_ERRORS as error:
             fix = "let the user in --chirpstack-redis-url read the streams"
             return Finding("streams", "fail", f"ChirpStack's Redis failed ({error})", fix)
-    if empty := await _empty_logs(client, latest.dev_eui):
+    try:
+        empty = await _empty_logs(client, latest.dev_eui)
+    except grpc.aio.AioRpcError as error:
+        return Finding(
+            "streams", "fail", f"the log streams of {latest.dev_eui} fail ({error.code().name})", ADVICE
+        )
+    if empty:
         detail = f"ChirpStack has no {' or '.join(empty)} log for {latest.dev_eui}, which has sent"
         return Finding("streams", "fail", detail, _set([f"per_device_{kind}" for kind in empty], 10))
     if len(members) > GRPC_DEVICES:
@@ -90,16 +99,27 @@ async def _check_redis(redis: Any, prefix: str) -> Finding:
         trimmed = info.get("entries-added", length) > length
         holds = f"{key} holds {length} entries, of {span_s:.0f} s"
         if trimmed and length < MIN_ENTRIES:
-            return Finding(
-                "streams", "fail", f"{holds}: older ones are dropped before we can read them", lengthen
+            if await is_kept_short(redis, key, info):
+                detail = f"{holds}: older ones are dropped before we can read them"
+                return Finding("streams", "fail", detail, lengthen)
+            detail = f"{holds}, and was once trimmed: too few to show whether its limit has been raised"
+            findings.append(
+                Finding("streams", "unknown", detail, "run this again later, and see that it grows")
             )
-        if trimmed and span_s < MIN_SPAN_S:
+        elif trimmed and span_s < MIN_SPAN_S:
             fix = _set(["device_event", "device_frame"], 10 * length)
             findings.append(
                 Finding("streams", "warn", f"{holds}: a restart of cdlora would miss events", fix)
             )
         elif length < MIN_ENTRIES:
-            findings.append(Finding("streams", "unknown", f"{holds}: too few to show its limit", lengthen))
+            findings.append(
+                Finding(
+                    "streams",
+                    "unknown",
+                    f"{holds}: too few to show its limit",
+                    f"unless you have, {lengthen}",
+                )
+            )
         else:
             findings.append(Finding("streams", "ok", holds))
     return min(findings, key=lambda finding: ("warn", "unknown", "ok").index(finding.result))

@@ -9,6 +9,8 @@ from ns_plugin.core.events import Downlink, Event, Uplink
 from ns_plugin.core.outcome import Outcome
 
 GROUP = ("application", "region", "mode", "policy")
+#: A counter that has the `GROUP` labels ends in these too. Outside a trial, its stored key leaves them out.
+TRIAL = ("trial", "group")
 #: Energy is summed in whole nanojoules, so that totals do not depend on how events were batched.
 _PER_MJ = 1_000_000
 
@@ -18,14 +20,14 @@ _Tally = defaultdict[Key, int]
 
 
 class Counts(dict[tuple[str, ...], _Tally]):
-    """The values of the `GROUP` labels, or () -> a counter's name and other labels -> what to add."""
+    """The values of `GROUP` and any of `TRIAL`, or () -> a counter's name and other labels -> what to add."""
 
     def __missing__(self, group: tuple[str, ...]) -> _Tally:
         return self.setdefault(group, defaultdict(int))
 
     def flat(self) -> dict[Key, int]:
         return {
-            key[:1] + group + key[1:] if group else key: added
+            key[:1] + group[: len(GROUP)] + key[1:] + group[len(GROUP) :] if group else key: added
             for group, tally in self.items()
             for key, added in tally.items()
         }

@@ -10,7 +10,7 @@ from prometheus_client.registry import Collector
 from ns_plugin import __version__
 from ns_plugin.core.network import BUDGET_WINDOW_S
 from ns_plugin.service.census import Census
-from ns_plugin.service.counts import COUNTERS, GROUP, Key
+from ns_plugin.service.counts import COUNTERS, GROUP, TRIAL, Key
 from ns_plugin.service.replica import Replica
 from ns_plugin.service.runner import Runner
 from ns_plugin.service.worker import Worker
@@ -27,7 +27,11 @@ class Family(NamedTuple):
 
 _GATEWAY, _DEVICE = ("region", "gateway"), ("dev_eui",)
 
-_OF_A_SHARD = {name: Family(kind.help, kind.labels, counter=True) for name, kind in COUNTERS.items()} | {
+_COUNTED = {
+    name: Family(kind.help, kind.labels + TRIAL * (kind.labels[: len(GROUP)] == GROUP), counter=True)
+    for name, kind in COUNTERS.items()
+}
+_OF_A_SHARD = _COUNTED | {
     "devices": Family("Devices by whether they are steered, and if not, why.", (*GROUP, "status")),
     "devices_by_pdr": Family("Devices by their recent delivery, in bands of percent.", (*GROUP, "band")),
     "silent_devices": Family("Devices that have missed five uplinks in a row or more.", GROUP),
@@ -40,6 +44,7 @@ _OF_A_SHARD = {name: Family(kind.help, kind.labels, counter=True) for name, kind
     "gateway_budget_used_ratio": Family("The share of its airtime for commands that is spent.", _GATEWAY),
     "shard_ready": Family("1 while the shard's events are flowing."),
     "lag_seconds": Family("Age of the newest event when it was read."),
+    "unread_devices": Family("Devices whose log streams fail, with the source grpc."),
     "unsent_writes": Family("Decisions waiting to be written to ChirpStack."),
     "census_seconds": Family("How long the last count of the shard's devices took."),
 }
@@ -117,12 +122,14 @@ def _of_shard(runner: Runner) -> Iterator[Sample]:
     census, worker = runner.census, runner.worker
     yield "shard_ready", (), not runner.fault
     yield "unsent_writes", (), runner.unsent
+    yield "unread_devices", (), runner.unread
     if worker is None:
         return
     yield "lag_seconds", (), worker.lag_s
     for (name, *labels), total in (_ZEROS | worker.totals).items():
         if name in COUNTERS:
-            yield name, labels, total / COUNTERS[name].divisor
+            in_no_trial = [""] * (len(_COUNTED[name].labels) - len(labels))
+            yield name, (*labels, *in_no_trial), total / COUNTERS[name].divisor
     yield from _of_fleet(census)
     yield from _of_gateways(census, worker)
 

@@ -5,23 +5,35 @@ the newest of a kind is kept for a device, so an outage cannot build up a storm.
 """
 
 import asyncio
+import contextlib
+import functools
 from collections import Counter
-from collections.abc import Awaitable, Callable
+from collections.abc import Mapping
+from typing import TYPE_CHECKING
 
 import grpc
 import structlog
 from chirpstack_api import api
+from msgspec import structs
 
 from node_sdk import frames
-from ns_plugin.chirpstack.client import Client
+from ns_plugin.chirpstack.client import Client, Permit, Ts004Protected
 from ns_plugin.core.directive import VARIABLE
 from ns_plugin.core.outcome import Outcome
+from ns_plugin.store.codec import RECORDS, CorruptRecord, Record
 from ns_plugin.store.shard import Shard
+
+if TYPE_CHECKING:
+    from ns_plugin.service.worker import Worker
 
 log = structlog.get_logger()
 
 CONCURRENT_WRITES = 8
 RETRY_S = 2.0
+#: A profile is not read again within this time to see whether it has gained TS004 v2.
+PROFILE_AGE_S = 10.0
+#: The words of our variable that only hold a device where it is. Its setting follows, with NbTrans last.
+_LEASE_WORDS = 5
 
 
 def post(outbox: dict[str, bytes], dev_eui: str, outcome: Outcome) -> None:
@@ -34,19 +46,35 @@ def post(outbox: dict[str, bytes], dev_eui: str, outcome: Outcome) -> None:
         outbox[f"enqueue:{dev_eui}"] = bytes([port]) + payload
 
 
-async def write_variable(client: Client, dev_eui: str, value: bytes) -> None:
-    """Set our variable, or with no `value` remove it."""
+def recheck(outbox: dict[str, bytes], dev_eui: str, record: Record) -> None:
+    """After an uplink was logged twice: have the device read, in case it has gained `skip_fcnt_check`."""
+    session = record.device.session
+    if session.directive is not None and session.setting.nb_trans > 1 and not record.skips_f_cnt_check:
+        outbox[f"variable:{dev_eui}"] = session.directive.encode().encode()
+
+
+async def write_variable(
+    client: Client, dev_eui: str, value: bytes, permit: Permit | None = None, if_skipping: bytes | None = None
+) -> bool:
+    """Set our variable, or with no `value` remove it. Returns the device's `skip_fcnt_check`.
+
+    A device that has that flag gets `if_skipping` instead, where one is given.
+    """
 
     def edit(device: api.Device) -> None:
-        if value:
-            device.variables[VARIABLE] = value.decode()
+        chosen = if_skipping if device.skip_fcnt_check and if_skipping is not None else value
+        if chosen:
+            device.variables[VARIABLE] = chosen.decode()
         else:
             device.variables.pop(VARIABLE, None)
 
-    await client.edit("device", dev_eui, edit)
+    device, _ = await client.edit("device", dev_eui, edit, permit=permit, profile_age_s=PROFILE_AGE_S)
+    return bool(device.skip_fcnt_check)
 
 
-async def enqueue(client: Client, dev_eui: str, port: int, payload: bytes) -> bool:
+async def enqueue(
+    client: Client, dev_eui: str, port: int, payload: bytes, permit: Permit | None = None
+) -> bool:
     """Add a control frame behind whatever the application has queued. False if one of ours still waits.
 
     ChirpStack can only flush a whole queue, so the older frame stays and this one is dropped: the core
@@ -55,6 +83,8 @@ async def enqueue(client: Client, dev_eui: str, port: int, payload: bytes) -> bo
     queue = await client.call(client.devices.GetQueue, api.GetDeviceQueueItemsRequest(dev_eui=dev_eui))
     if any(item.f_port == port and _is_ours(item.data) for item in queue.result):
         return False
+    if permit is not None:
+        await permit()
     item = api.DeviceQueueItem(dev_eui=dev_eui, f_port=port, data=payload)
     await client.call(client.devices.Enqueue, api.EnqueueDeviceQueueItemRequest(queue_item=item))
     return True
@@ -68,21 +98,13 @@ def _is_ours(payload: bytes) -> bool:
     return True
 
 
-async def _write_frame(client: Client, dev_eui: str, value: bytes) -> None:
-    await enqueue(client, dev_eui, value[0], value[1:])
-
-
-_WRITERS: dict[str, Callable[[Client, str, bytes], Awaitable[None]]] = {
-    "variable": write_variable,
-    "enqueue": _write_frame,
-}
-
-
-async def deliver(shard: Shard, client: Client, posted: asyncio.Event, results: Counter[str]) -> None:
+async def deliver(
+    shard: Shard, client: Client, posted: asyncio.Event, results: Counter[str], worker: "Worker | None" = None
+) -> None:
     """Empty the outbox whenever it is `posted` to, for ever."""
     while True:
         posted.clear()
-        fates = await write_some(shard, client)
+        fates = await write_some(shard, client, worker)
         results.update(fates)
         if not fates:
             await posted.wait()
@@ -90,27 +112,76 @@ async def deliver(shard: Shard, client: Client, posted: asyncio.Event, results: 
             await asyncio.sleep(RETRY_S)
 
 
-async def write_some(shard: Shard, client: Client) -> list[str]:
-    """The fate of each write that was tried; none if the outbox is empty."""
+async def write_some(shard: Shard, client: Client, worker: "Worker | None" = None) -> list[str]:
+    """The fate of each write that was tried; none if the outbox is empty.
+
+    With its `worker`, a write needs the shard's lease, and records learn of `skip_fcnt_check`.
+    """
     items = await shard.unsent(CONCURRENT_WRITES)
-    fates = await asyncio.gather(*(_write(client, key, value) for key, value in items.items()))
+    writes = _Writes(client, worker, await _records(shard, items) if worker else {})
+    fates = []
+    for fate in await asyncio.gather(*map(writes.write, items, items.values()), return_exceptions=True):
+        if isinstance(fate, BaseException):
+            raise fate
+        fates.append(fate)
+    if worker is not None and writes.new_flags:
+        async with worker.transaction(writes.new_flags) as work:
+            for dev_eui, record in work.each():
+                record.skips_f_cnt_check = writes.new_flags[dev_eui]
     await shard.mark_sent(
         {key: items[key] for key, fate in zip(items, fates, strict=True) if fate != "failed"}
     )
     return fates
 
 
-async def _write(client: Client, key: str, value: bytes) -> str:
-    kind, _, dev_eui = key.partition(":")
-    try:
+async def _records(shard: Shard, items: Mapping[str, bytes]) -> dict[str, Record]:
+    dev_euis, records = [key.partition(":")[2] for key in items], {}
+    for dev_eui, raw in zip(dev_euis, await shard.records(dev_euis), strict=True):
+        with contextlib.suppress(CorruptRecord):
+            records[dev_eui] = RECORDS.decode(raw or b"")
+    return records
+
+
+class _Writes:
+    """Some items of the outbox, on their way together."""
+
+    def __init__(self, client: Client, worker: "Worker | None", records: Mapping[str, Record]) -> None:
+        self._client, self._worker, self._records = client, worker, records
+        self._permit = functools.partial(worker.shard.lease_left_s, worker.holder) if worker else None
+        #: DevEUI -> its `skip_fcnt_check`, where that is not what its record says.
+        self.new_flags: dict[str, bool] = {}
+
+    async def write(self, key: str, value: bytes) -> str:
+        client, (kind, _, dev_eui) = self._client, key.partition(":")
         try:
-            await _WRITERS[kind](client, dev_eui, value)
+            try:
+                if kind == "enqueue":
+                    await enqueue(client, dev_eui, value[0], value[1:], self._permit)
+                else:
+                    await self._write_variable(dev_eui, value)
+            except Ts004Protected as error:
+                log.warning("did not write", dev_eui=dev_eui, cause=str(error))
+                return "refused"
+            except grpc.aio.AioRpcError as error:
+                if error.code() is not grpc.StatusCode.INVALID_ARGUMENT and not await client.is_gone(error):
+                    raise
+                log.warning(
+                    "cannot write: the device is gone, or the API key may not change it", dev_eui=dev_eui
+                )
+                return "refused"
         except grpc.aio.AioRpcError as error:
-            if error.code() is not grpc.StatusCode.INVALID_ARGUMENT and not await client.is_gone(error):
-                raise
-            log.warning("cannot write: the device is gone, or the API key may not change it", dev_eui=dev_eui)
-            return "refused"
-    except grpc.aio.AioRpcError as error:
-        log.debug("write failed, will retry", dev_eui=dev_eui, cause=client.explain(error))
-        return "failed"
-    return "written"
+            log.debug("write failed, will retry", dev_eui=dev_eui, cause=client.explain(error))
+            return "failed"
+        return "written"
+
+    async def _write_variable(self, dev_eui: str, value: bytes) -> None:
+        """No event shows `skip_fcnt_check`, so the decision may have been made without knowing of it."""
+        record, if_skipping = self._records.get(dev_eui), None
+        if record is not None and self._worker is not None:
+            most = self._worker.rules.of(structs.replace(record, skips_f_cnt_check=True)).options.max_nb_trans
+            words = value.split()
+            if len(words) > _LEASE_WORDS and int(words[-1]) > most:
+                if_skipping = b" ".join(words[:_LEASE_WORDS])
+        skips = await write_variable(self._client, dev_eui, value, self._permit, if_skipping)
+        if record is not None and skips != record.skips_f_cnt_check:
+            self.new_flags[dev_eui] = skips

@@ -9,10 +9,11 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import grpc
+import msgspec
 import structlog
 
 from ns_plugin.chirpstack.client import Client
-from ns_plugin.chirpstack.entries import Source
+from ns_plugin.chirpstack.entries import Batch, Source
 from ns_plugin.chirpstack.profiles import Profiles
 from ns_plugin.service import outbox
 from ns_plugin.service.allocation import reallocate
@@ -67,7 +68,8 @@ class Runner:
         #: The latest worker to have loaded, for its counts.
         self.worker: Worker | None = None
         self.census = Census()
-        self.unsent = 0
+        #: Writes that wait in the outbox, and devices whose logs the source cannot read.
+        self.unsent = self.unread = 0
         #: Why events are not flowing, or empty.
         self.fault = "starting"
         self._stopping = False
@@ -100,12 +102,14 @@ class Runner:
 
     async def _serve(self) -> None:
         context = self._context
-        worker = Worker(self.shard, self.holder, context.rules, len(context.store.shards))
+        worker = Worker(
+            self.shard, self.holder, context.rules, len(context.store.shards), context.client.tenant_id
+        )
         await worker.load()
         self.worker = worker
         await _until_one_ends(
             self._follow(worker),
-            outbox.deliver(self.shard, context.client, worker.posted, context.writes),
+            outbox.deliver(self.shard, context.client, worker.posted, context.writes, worker),
             self._answer_requests(worker),
             self._keep_census(worker),
         )
@@ -116,26 +120,44 @@ class Runner:
         source = self._context.open_source(lambda dev_eui: alone or store.shard_of(dev_eui) is self.shard)
         async with contextlib.aclosing(source.batches(worker.cursor)) as batches:
             async for batch in batches:
-                await profiles.load({entry.origin.profile_id for entry in batch.entries if entry.origin})
+                await self._look_up(batch, worker)
                 await worker.apply(batch, profiles.known)
-                self.fault = ""
+                if batch.fault and not self.fault.startswith(batch.fault.partition("(")[0]):
+                    log.error("not ready", shard=self.shard.number, cause=batch.fault)
+                self.fault, self.unread = batch.fault, batch.failing_devices
                 if self._stopping:
                     break
         while await self.shard.unsent_count():
             await asyncio.sleep(0.05)
 
+    async def _look_up(self, batch: Batch, worker: Worker) -> None:
+        """Fetch from ChirpStack what the batch's events leave out."""
+        profiles, profile_ids = self._context.profiles, set()
+        for place, entry in enumerate(batch.entries):
+            if entry.origin is not None and not worker.is_foreign(entry):
+                profile_ids.add(entry.origin.profile_id)
+                if entry.rival_tags:
+                    batch.entries[place] = await profiles.rank_tags(entry)
+        await profiles.load(profile_ids)
+
     async def _answer_requests(self, worker: Worker) -> None:
+        """A request leaves the inbox with its last change, so after a fault it is begun again."""
         while True:
             self.unsent = await self.shard.unsent_count()
-            request = await self.shard.next_request()
+            try:
+                request = await self.shard.next_request()
+            except msgspec.DecodeError as error:
+                log.error("dropped a request that cannot be read", cause=str(error))
+                request = Reset([])
             if request is None:
                 await asyncio.sleep(REQUEST_POLL_S)
-            elif isinstance(request, Reset):
-                async with worker.transaction(request.dev_euis) as work:
-                    for _, record in work.each():
-                        work.start_afresh(record, "operator")
-            else:
+                continue
+            if not isinstance(request, Reset):
                 await reallocate(worker, request.gateways, survey=request.survey)
+            async with worker.transaction(request.dev_euis if isinstance(request, Reset) else ()) as work:
+                for _, record in work.each():
+                    work.start_afresh(record, "operator")
+                work.changes.answers_request = True
 
     async def _keep_census(self, worker: Worker) -> None:
         while True:

@@ -1,15 +1,23 @@
 """The service's settings. Flags win over `CDLORA_*` variables, and those over the TOML file."""
 
+import contextlib
 import difflib
 import ipaddress
 import os
 import re
+import uuid
 from collections.abc import Collection, Mapping
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, Field, SecretStr, ValidationError, field_validator, model_validator
-from pydantic_settings import BaseSettings, EnvSettingsSource, NoDecode, SettingsConfigDict
+from pydantic_settings import (
+    BaseSettings,
+    InitSettingsSource,
+    NoDecode,
+    PydanticBaseSettingsSource,
+    SettingsConfigDict,
+)
 
 from ns_plugin.core.caasi import RANKINGS
 from ns_plugin.core.options import POLICIES, Mode, Options
@@ -19,6 +27,10 @@ from ns_plugin.textfile import read_text, read_toml
 
 _DEFAULT = Options()
 _Lower = BeforeValidator(lambda value: value.strip().lower() if isinstance(value, str) else value)
+#: Those of the Compose file, and those that Kubernetes sets for a Service named cdlora.
+_OTHERS_VARIABLES = re.compile(
+    r"CDLORA_(REPO|(\w+_)?(SERVICE_(HOST|PORT\w*)|PORT_\d+_\w+)|(GRAFANA_|PROMETHEUS_)?PORT)"
+)
 _CHOICES = {"policy": POLICIES, "radio": ("", *RADIOS), "channel_ranking": RANKINGS}
 
 
@@ -172,6 +184,13 @@ class Settings(BaseSettings):
             raise ValueError("it has spaces or odd characters; copy the whole token again")
         return SecretStr(token)
 
+    @field_validator("tenant_id")
+    @classmethod
+    def _as_events_spell_it(cls, tenant_id: str) -> str:
+        with contextlib.suppress(ValueError):
+            return str(uuid.UUID(tenant_id))
+        return tenant_id
+
     @field_validator(*_CHOICES)
     @classmethod
     def _choice(cls, value: str, info: Any) -> str:
@@ -232,34 +251,64 @@ _PATHS = {
 }
 
 
+class _Layer(InitSettingsSource):
+    """The flags, the variables or the file. A secret's file is read only if no higher layer has it."""
+
+    def __init__(self, values: Mapping[str, Any], needed: Collection[str]) -> None:
+        super().__init__(Settings, {})
+        self._values, self._needed = values, needed
+
+    def __call__(self) -> dict[str, Any]:
+        values = {
+            name: Path(os.path.expanduser(str(value))) if name in _PATHS else value
+            for name, value in self._values.items()
+            if value is not None
+        }
+        for name in SECRETS:
+            path = values.pop(f"{name}_file", None)
+            if path is not None and name in self._needed and name not in self.current_state:
+                values[name] = read_text(path).strip()
+                if not values[name]:
+                    raise InputError(f"{path} is empty: put the {name} in it")
+        if "chirpstack_redis_url" not in self._needed:  # A command that reads no events has no source.
+            values.pop("source", None)
+        return values
+
+
 def load_settings(
     config: Path | None, flags: Mapping[str, Any], needed: Collection[str] = SECRETS
 ) -> Settings:
     """The file of a secret that is not `needed` is left unread: it may be the service's alone."""
-    from_environment = EnvSettingsSource(Settings)() | {
-        f"{name}_file": path for name in SECRETS if (path := os.environ.get(f"CDLORA_{name.upper()}_FILE"))
-    }
-    from_flags = {key: value for key, value in flags.items() if value is not None}
+    variables = {name.upper(): value for name, value in os.environ.items() if value}
+    secret_files = {f"{name}_file": variables.get(f"CDLORA_{name.upper()}_FILE") for name in SECRETS}
     from_file = _read_config(Path(os.path.expanduser(config))) if config else {}
-    values: dict[str, Any] = {}
-    for layer in (from_file, from_environment, from_flags):
-        for name in SECRETS:
-            if name in layer:
-                values.pop(f"{name}_file", None)
-        values |= layer
-    for name in _PATHS & values.keys():
-        values[name] = Path(os.path.expanduser(str(values[name])))
-    for name in SECRETS:
-        if (path := values.pop(f"{name}_file", None)) is not None:
-            values[name] = read_text(path).strip() if name in needed else "unread"
-            if not values[name]:
-                raise InputError(f"{path} is empty: put the {name} in it")
-    if "chirpstack_redis_url" not in needed:  # which source redis would otherwise insist on
-        values.setdefault("chirpstack_redis_url", "unread")
+
+    class Layered(Settings):
+        @classmethod
+        def settings_customise_sources(
+            cls, *_: Any, **sources: Any
+        ) -> tuple[PydanticBaseSettingsSource, ...]:
+            layers = flags, sources["env_settings"]() | secret_files, from_file
+            return tuple(_Layer(values, needed) for values in layers)
+
     try:
-        return Settings(**values)
+        loaded = Layered()  # type: ignore[call-arg]
     except ValidationError as error:
         raise InputError(_first_problem(error)) from None
+    return Settings.model_construct(loaded.model_fields_set, **dict(loaded))
+
+
+def unknown_variables() -> list[str]:
+    """A line for each `CDLORA_*` variable that is no setting."""
+    known = [f"CDLORA_{name.upper()}" for name in (*Settings.model_fields, *_PATHS, "config")]
+    lines = []
+    for name in sorted(os.environ):
+        plain = name.upper()
+        if plain.startswith("CDLORA_") and plain not in known and not _OTHERS_VARIABLES.fullmatch(plain):
+            near = difflib.get_close_matches(plain, known, 1, cutoff=0.75)
+            advice = f"did you mean {near[0]}?" if near else "see `cdlora run --help`"
+            lines.append(f"the variable {name!r:.60} is no setting, and is ignored: {advice}")
+    return lines
 
 
 def _read_config(config: Path) -> dict[str, Any]:

@@ -4,6 +4,8 @@ from collections.abc import Iterator
 
 import structlog
 
+from ns_plugin.core.learning import unassign
+from ns_plugin.core.network import Network
 from ns_plugin.core.state import Device
 from ns_plugin.service.counts import Counts
 from ns_plugin.store.codec import RECORDS, CorruptRecord, Record
@@ -15,7 +17,8 @@ log = structlog.get_logger()
 class Transaction:
     """A record is decoded when asked for, and stored once `put`. Few at a time stay in the CPU's cache."""
 
-    def __init__(self, stored: dict[str, bytes | None]) -> None:
+    def __init__(self, stored: dict[str, bytes | None], network: Network | None = None) -> None:
+        self._network = network or Network()
         self.counts = Counts()
         self.changes = Changes()
         self._stored = stored
@@ -35,6 +38,14 @@ class Transaction:
     def put(self, dev_eui: str, record: Record) -> None:
         self.changes.records[dev_eui] = RECORDS.encode(record)
 
+    def is_stored(self, dev_eui: str) -> bool:
+        return self._stored[dev_eui] is not None
+
+    def delete(self, dev_eui: str, record: Record) -> None:
+        unassign(record.device, self._network)
+        if self.is_stored(dev_eui):
+            self.changes.records[dev_eui] = b""
+
     def each(self) -> Iterator[tuple[str, Record]]:
         """Every record that exists. Each is `put` when the next is asked for."""
         for dev_eui, raw in self._stored.items():
@@ -43,6 +54,7 @@ class Transaction:
                 self.put(dev_eui, record)
 
     def start_afresh(self, record: Record, reason: str) -> None:
+        unassign(record.device, self._network)
         # ChirpStack may still hold our variable, and a replay must still be known for one.
         old, record.device = record.device, Device(has_variable=True, time=record.device.time)
         if reason == "operator":

@@ -2,15 +2,18 @@
 
 import asyncio
 import contextlib
+from collections import OrderedDict
 from collections.abc import AsyncIterator, Iterable, Mapping
 
 import msgspec
 import structlog
+from msgspec import structs
 
 from ns_plugin.chirpstack.entries import Batch, Entry, Origin
 from ns_plugin.chirpstack.profiles import Profile
 from ns_plugin.core.arms import Arms
-from ns_plugin.core.events import Event
+from ns_plugin.core.events import Event, Uplink
+from ns_plugin.core.learning import unassign
 from ns_plugin.core.machine import step
 from ns_plugin.core.network import Network
 from ns_plugin.core.regions import REGIONS
@@ -18,8 +21,9 @@ from ns_plugin.core.state import TROUBLE, Device
 from ns_plugin.core.trial import keep_score
 from ns_plugin.service import outbox
 from ns_plugin.service.counts import Key, count
-from ns_plugin.service.pairing import pair
-from ns_plugin.service.rules import Rules
+from ns_plugin.service.pairing import is_catching_up, pair, stop_waiting
+from ns_plugin.service.patience import Patience
+from ns_plugin.service.rules import Rules, trial_labels
 from ns_plugin.service.transaction import Transaction
 from ns_plugin.store.codec import GATEWAYS, CorruptRecord, Record
 from ns_plugin.store.shard import RECORD_TTL_S, Shard
@@ -27,6 +31,7 @@ from ns_plugin.store.shard import RECORD_TTL_S, Shard
 log = structlog.get_logger()
 
 _Profiles = Mapping[str, Profile | None]
+MAX_UNPLACED = 10_000
 
 
 def _field(key: Key) -> str:
@@ -36,8 +41,9 @@ def _field(key: Key) -> str:
 class Worker:
     """After any error its memory may be ahead of the store, so it is dropped and a new one loaded."""
 
-    def __init__(self, shard: Shard, holder: str, rules: Rules, shards: int) -> None:
-        self.shard, self.rules, self._holder = shard, rules, holder
+    def __init__(self, shard: Shard, holder: str, rules: Rules, shards: int, tenant_id: str = "") -> None:
+        """With a `tenant_id`, other tenants' devices are left out."""
+        self.shard, self.rules, self.holder, self._tenant_id = shard, rules, holder, tenant_id
         self.network = Network(scale=shards)
         self.totals: dict[Key, int] = {}
         self.cursor: dict[str, str] = {}
@@ -46,6 +52,9 @@ class Worker:
         self.posted = asyncio.Event()
         self._lock = asyncio.Lock()
         self._reported: set[str] = set()
+        self._patience = Patience()
+        #: Records that no event has shown to be ours. They are not stored, as a frame names no tenant.
+        self._unplaced: OrderedDict[str, Record] = OrderedDict()
 
     async def load(self) -> None:
         self.cursor = {name: value.decode() for name, value in (await self.shard.read("progress")).items()}
@@ -61,8 +70,10 @@ class Worker:
     async def apply(self, batch: Batch, profiles: _Profiles) -> None:
         self.lag_s = batch.lag_s
         progress = {name: value for name, value in batch.cursor.items() if self.cursor.get(name) != value}
-        if not (batch.entries or batch.skipped or batch.blind_until or progress):
+        overdue = self._patience.tick(backlog=batch.backlog)
+        if not (batch.entries or batch.skipped or batch.blind_until or progress or overdue):
             return
+        self.network.replayed_until = max(self.network.replayed_until, batch.replayed_until)
         last = {entry.dev_eui: entry for entry in batch.entries}
         async with self.transaction(last) as work:
             if batch.blind_until:
@@ -78,14 +89,24 @@ class Worker:
             records: dict[str, Record] = {}
             for entry in batch.entries:
                 dev_eui = entry.dev_eui
-                record = records.pop(dev_eui, None) or work.get(dev_eui)
-                self._take(work, record, entry, profiles)
+                record = records.pop(dev_eui, None) or self._unplaced.pop(dev_eui, None) or work.get(dev_eui)
+                if self.is_foreign(entry):
+                    work.counts[()]["events_skipped", "foreign"] += 1
+                    work.delete(dev_eui, record)
+                    record = Record()
+                else:
+                    self._take(work, record, entry, profiles)
                 if entry is last[dev_eui]:
-                    work.put(dev_eui, record)
+                    self._put(work, dev_eui, record)
                 else:
                     records[dev_eui] = record
             work.changes.progress = {name: value.encode() for name, value in progress.items()}
         self.cursor |= progress
+        await self._stop_waiting([dev_eui for dev_eui in overdue if self._patience.is_overdue(dev_eui)])
+
+    def is_foreign(self, entry: Entry) -> bool:
+        """Whether the entry is an event of another tenant's. A global profile serves them all."""
+        return bool(self._tenant_id) and entry.tenant_id not in ("", self._tenant_id)
 
     async def forget_old_gateways(self) -> None:
         """Drop the state and counters of gateways that have been silent for as long as a record lives."""
@@ -106,7 +127,7 @@ class Worker:
     async def transaction(self, dev_euis: Iterable[str]) -> AsyncIterator[Transaction]:
         async with self._lock:
             wanted = list(dev_euis)
-            work = Transaction(dict(zip(wanted, await self.shard.records(wanted), strict=True)))
+            work = Transaction(dict(zip(wanted, await self.shard.records(wanted), strict=True)), self.network)
             yield work
             await self._commit(work)
 
@@ -116,10 +137,36 @@ class Worker:
         changes.counts = {_field(key): b"%d" % total for key, total in totals.items()}
         changes.gateways = {name: GATEWAYS.encode(network.gateways[name]) for name in network.touched}
         network.touched.clear()
-        await self.shard.commit(self._holder, changes)
+        await self.shard.commit(self.holder, changes)
         self.totals.update(totals)
         if changes.outbox:
             self.posted.set()
+
+    async def _stop_waiting(self, dev_euis: list[str]) -> None:
+        if not dev_euis:
+            return
+        async with self.transaction(dev_euis) as work:
+            for dev_eui in dev_euis:
+                record = work.get(dev_eui)
+                self._patience.forget(dev_eui)
+                self._run(work, dev_eui, record, stop_waiting(record))
+                self._put(work, dev_eui, record)
+
+    def _put(self, work: Transaction, dev_eui: str, record: Record) -> None:
+        waiting = record.unpaired.events if record.unpaired and record.region else None
+        if waiting:
+            self._patience.watch(dev_eui, waiting[0].time)
+            for place, event in enumerate(waiting):  # An application's payload is never stored.
+                if isinstance(event, Uplink) and event.f_port != self.rules.defaults.control_port:
+                    waiting[place] = structs.replace(event, data=b"")
+        else:
+            self._patience.forget(dev_eui)
+        if record.region:
+            work.put(dev_eui, record)
+        else:
+            self._unplaced[dev_eui] = record
+            if len(self._unplaced) > MAX_UNPLACED:
+                self._unplaced.popitem(last=False)
 
     def _take(self, work: Transaction, record: Record, entry: Entry, profiles: _Profiles) -> None:
         dev_eui, event, origin = entry.dev_eui, entry.event, entry.origin
@@ -127,24 +174,29 @@ class Worker:
             profile = profiles[origin.profile_id]
             if profile is None:
                 work.counts[()]["events_skipped", "foreign"] += 1
-                record.frame = record.downlink = None
                 return
             if event.time >= record.device.time:
                 self._place(dev_eui, record, origin, profile)
+        elif record.unpaired and record.unpaired.events and is_catching_up(event, record.unpaired.events[0]):
+            self._patience.forget(dev_eui)  # and begin the wait anew
+        self._run(work, dev_eui, record, pair(record, event))
+
+    def _run(self, work: Transaction, dev_eui: str, record: Record, events: Iterable[Event]) -> None:
         try:
-            for paired in pair(record, event):
+            for event in events:
                 if record.region:
-                    self._step(work, dev_eui, record, paired)
+                    self._step(work, dev_eui, record, event)
         except Exception:  # One device's state must never stop the others, nor stop itself for good.
             log.exception("internal error: starting this device afresh", dev_eui=dev_eui)
             work.start_afresh(record, "error")
 
     def _place(self, dev_eui: str, record: Record, origin: Origin, profile: Profile) -> None:
-        if origin == record.origin and profile == (record.region, record.uses_plugin):
+        if origin == record.origin and profile == (record.region, record.uses_plugin, record.has_ts004_v2):
             return
         if record.region not in ("", profile.region):
+            unassign(record.device, self.network)
             record.device = Device(has_variable=record.device.has_variable)
-        record.origin, (record.region, record.uses_plugin) = origin, profile
+        record.origin, (record.region, record.uses_plugin, record.has_ts004_v2) = origin, profile
         for problem in self.rules.of(record).problems:
             # A wrong tag on an application is wrong for each of its devices: say it once.
             if problem not in self._reported and len(self._reported) < 1000:
@@ -156,10 +208,12 @@ class Worker:
         status = device.status
         outcome = step(device, event, region, ruling.options, self.network)
         arms = Arms(device, region, ruling.options, self.network) if region else None
-        count(work.counts, self.rules.labels(record, ruling), event, outcome, arms)
+        count(work.counts, self.rules.labels(record, ruling) + trial_labels(record), event, outcome, arms)
         if record.origin.trial or record.score:
             record.score = keep_score(record.score, record.origin.trial, arms, outcome)
         outbox.post(work.changes.outbox, dev_eui, outcome)
+        if outcome.duplicate and event.time > device.time and isinstance(event, Uplink):
+            outbox.recheck(work.changes.outbox, dev_eui, record)
         if outcome.fates:
             log.debug("command", dev_eui=dev_eui, fates=outcome.fates, setting=device.commands[-1].setting)
         if device.status is not status and device.status in TROUBLE:

@@ -10,7 +10,7 @@ import msgspec
 from msgspec import Struct, field
 
 from ns_plugin.chirpstack.entries import Origin, UplinkFrame
-from ns_plugin.core.events import Downlink
+from ns_plugin.core.events import Downlink, Join, Uplink
 from ns_plugin.core.network import Gateway
 from ns_plugin.core.state import Device
 from ns_plugin.core.trial import Score
@@ -32,6 +32,32 @@ class NewerFormat(InputError):
         )
 
 
+# A list of two kinds of structure can be read back only if each is stored with its kind.
+class WaitingUplink(Uplink, frozen=True, tag="uplink"): ...
+
+
+class WaitingJoin(Join, frozen=True, tag="join"): ...
+
+
+class WaitingFrame(UplinkFrame, frozen=True, tag="frame"): ...
+
+
+class WaitingDownlink(Downlink, frozen=True, tag="downlink"): ...
+
+
+class Unpaired(Struct, array_like=True):
+    """What `service/pairing.py` remembers of a device."""
+
+    #: Entries that wait for their other half, or behind one that does: of the event log, and the frame log.
+    events: list[WaitingUplink | WaitingJoin] = []
+    frames: list[WaitingFrame | WaitingDownlink] = []
+    #: The last uplink to be matched, by the frame log's clock and by the event log's.
+    frame_time: float = 0.0
+    event_time: float = 0.0
+    #: The last downlink to be applied, by the frame log's clock.
+    downlink_time: float = 0.0
+
+
 class Record(Struct):
     """A device: the core's state, and what the service needs beside it."""
 
@@ -40,10 +66,15 @@ class Record(Struct):
     #: Its profile's region, and whether that profile selects our plugin.
     region: str = ""
     uses_plugin: bool = False
-    #: A frame whose event is yet to come, and a downlink that overtook that event.
+    #: As cdlora 0.1 stored a frame whose event was yet to come, and its downlink. Moved to `unpaired`.
     frame: UplinkFrame | None = None
     downlink: Downlink | None = None
     score: Score | None = None
+    unpaired: Unpaired | None = None
+    #: Its profile has TS004 v2, whose session counters any write would zero.
+    has_ts004_v2: bool = False
+    #: It had ChirpStack's `skip_fcnt_check` when we last wrote to it.
+    skips_f_cnt_check: bool = False
 
 
 class Codec(Generic[_T]):

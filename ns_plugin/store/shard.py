@@ -24,20 +24,24 @@ HASHES = ("gateways", "counts", "progress", "outbox")
 # Each part comes as two arguments, its index and its values end to end: the client is slow over many.
 _COMMIT = """
 if redis.call('GET', KEYS[1]) ~= ARGV[1] then return 0 end
-for part = 1, #KEYS do
+for part = 1, #KEYS - 1 do
   local index, values, at = cmsgpack.unpack(ARGV[2 * part + 2]), ARGV[2 * part + 3], 1
   for item, name in ipairs(index[1]) do
     local value = string.sub(values, at, at + index[2][item] - 1)
     at = at + #value
-    if part == 1 then
+    if part == 1 and value == '' then
+      redis.call('DEL', ARGV[2] .. name)
+    elseif part == 1 then
       redis.call('SET', ARGV[2] .. name, value, 'EX', ARGV[3])
     else
       redis.call('HSET', KEYS[part], name, value)
     end
   end
 end
+if ARGV[#ARGV] == '1' then redis.call('LPOP', KEYS[#KEYS]) end
 return 1
 """
+_LEASE_LEFT = "if redis.call('GET', KEYS[1]) == ARGV[1] then return redis.call('PTTL', KEYS[1]) end"
 _HOLD = """
 local holder = redis.call('GET', KEYS[1])
 if holder == ARGV[1] then return redis.call('PEXPIRE', KEYS[1], ARGV[2]) end
@@ -64,11 +68,14 @@ class LeaseLost(Exception):
 class Changes(Struct):
     """What one transaction stores."""
 
+    #: An empty value deletes the record.
     records: dict[str, bytes] = {}
     gateways: dict[str, bytes] = {}
     counts: dict[str, bytes] = {}
     progress: dict[str, bytes] = {}
     outbox: dict[str, bytes] = {}
+    #: These changes finish the `next_request`, which leaves the inbox with them.
+    answers_request: bool = False
 
 
 class Reset(Struct, tag="reset"):
@@ -104,6 +111,13 @@ class Shard:
             await self._redis.eval(_HOLD, 1, self.key("lease"), holder, int(seconds * 1000), int(take))
         )
 
+    async def lease_left_s(self, holder: str) -> float:
+        """For how long no other replica can take the shard. Raises `LeaseLost` if it is not `holder`'s."""
+        milliseconds = await self._redis.eval(_LEASE_LEFT, 1, self.key("lease"), holder)
+        if milliseconds is None:
+            raise LeaseLost
+        return int(milliseconds) / 1000
+
     async def let_go(self, holder: str) -> None:
         await self._redis.eval(_LET_GO, 1, self.key("lease"), holder)
 
@@ -113,8 +127,8 @@ class Shard:
         for part in (changes.records, *(getattr(changes, name) for name in HASHES)):
             values = part.values()
             arguments += msgspec.msgpack.encode([[*part], [*map(len, values)]]), b"".join(values)
-        keys = [self.key(name) for name in ("lease", *HASHES)]
-        if not await self._redis.eval(_COMMIT, len(keys), *keys, *arguments):
+        keys = [self.key(name) for name in ("lease", *HASHES, "inbox")]
+        if not await self._redis.eval(_COMMIT, len(keys), *keys, *arguments, int(changes.answers_request)):
             raise LeaseLost
 
     async def records(self, dev_euis: Sequence[str]) -> list[bytes | None]:
@@ -163,6 +177,7 @@ class Shard:
         return bool(await self._redis.eval(_REQUEST, 1, self.key("inbox"), msgspec.json.encode(request)))
 
     async def next_request(self) -> Request | None:
-        raw = await self._redis.lpop(self.key("inbox"))
+        """The oldest request. It stays until a commit `answers_request`, so that no fault can lose it."""
+        raw = await self._redis.lindex(self.key("inbox"), 0)
         request: Request | None = msgspec.json.decode(raw, type=Request) if raw else None
         return request

@@ -24,22 +24,32 @@ class Store:
     def __init__(self, redis: Any, prefix: str, shards: int) -> None:
         self.redis, self._prefix = redis, prefix
         self.shards = [Shard(redis, prefix, number) for number in range(shards)]
+        #: Set, from any thread, when the Redis is gone for good. `check` then raises it.
+        self.failure: InputError | None = None
 
     @classmethod
-    async def open(cls, redis: Any, prefix: str, shards: int | None = None) -> Self:
-        """With no number of `shards`, take it from the stored state."""
+    async def open(cls, redis: Any, prefix: str, shards: int | None = None, *, label: bool = True) -> Self:
+        """With no number of `shards`, take it from the stored state. `label` is as for `check`."""
         stored = await redis.hget(prefix + "meta", "shards")
         store = cls(redis, prefix, shards or int(stored or 1))
-        await store.check()
+        await store.check(label=label)
         return store
 
-    async def check(self) -> None:
-        """Refuse state that we would misread, and label a store that is empty."""
+    async def is_labelled(self) -> bool:
+        """Whether a service, or an import, has ever used this store."""
+        return bool(await self.redis.exists(self._prefix + "meta"))
+
+    async def check(self, *, label: bool = True) -> None:
+        """Refuse state that we would misread. With `label`, write format and shards to an empty store."""
+        if self.failure is not None:
+            raise self.failure
         key, ours = self._prefix + "meta", {"format": FORMAT, "shards": len(self.shards)}
         found = await self.redis.hmget(key, list(ours))
         if found[0] is not None and int(found[0]) > FORMAT:
             raise NewerFormat(int(found[0]))
         if None in found:
+            if not label:
+                return
             for name, value in ours.items():
                 await self.redis.hsetnx(key, name, value)
             found = await self.redis.hmget(key, list(ours))

@@ -124,6 +124,13 @@ class Session:
         """ChirpStack drops a counter that has not risen: no event, no history, no downlink."""
         return frame.f_cnt <= self.f_cnt
 
+    def expect_repeat(self) -> None:
+        """Take the last counter again as if it were new, as under `skip_fcnt_check`. It stays one entry."""
+        if self.f_cnts and self.f_cnts[-1] == self.f_cnt:
+            for history in (self.f_cnts, self.snrs, self.powers):
+                history.pop()
+        self.f_cnt -= 1
+
     def uplink(self, frame: Frame, snr: float, time: float = 0.0) -> Reply | None:
         """Take a frame with its best SNR, and return the downlink that it calls for, if any."""
         if frame.f_cnt <= self.f_cnt:

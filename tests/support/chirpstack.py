@@ -7,23 +7,29 @@ The binary is named by CHIRPSTACK_BIN or found on PATH. A PostgreSQL build gets 
 Without a binary, Docker runs the official image.
 """
 
+import asyncio
 import contextlib
+import functools
 import json
 import os
 import re
 import secrets
 import shutil
+import sqlite3
 import subprocess
+from concurrent.futures import ThreadPoolExecutor
 
 import grpc
 import pytest
 import redis
 from chirpstack_api import api
 
+from ns_plugin.chirpstack import version
+from ns_plugin.chirpstack.client import Client
 from ns_plugin.chirpstack.plugin import plugin_source
 from ns_plugin.virtual.mqtt import MqttBackhaul
 from ns_plugin.virtual.plans import PLANS
-from tests.support.postgres import dsn, postgres
+from tests.support.postgres import dsn, postgres, query
 from tests.support.servers import RedisServer, free_port, listening, wait_for
 from tests.support.tls import TlsProxy
 
@@ -150,6 +156,30 @@ class ChirpStack:
 
     def log(self):
         return (self.folder / "chirpstack.log").read_text()
+
+    @functools.cached_property
+    def minor(self):
+        """N of the oldest release 4.N that this one can be."""
+
+        async def ask():
+            async with Client(self.server, self.api_key, use_proxy=False) as client:
+                return version.minor_of(await version.schema_fields(client))
+
+        with ThreadPoolExecutor() as pool:
+            return pool.submit(asyncio.run, ask()).result()
+
+    def needs(self, minor):
+        if self.minor < minor:
+            pytest.skip(f"needs ChirpStack 4.{minor}")
+
+    def sql(self, statement):
+        """Run a statement on its database, for what the API neither shows nor sets. Returns one value."""
+        if self._remove:
+            pytest.skip("the database of a ChirpStack in Docker is out of reach")
+        if not (self.folder / "db.sqlite").exists():
+            return query(self._postgres_port, statement)
+        with contextlib.closing(sqlite3.connect(self.folder / "db.sqlite")) as database, database:
+            return str((database.execute(statement).fetchone() or [""])[0])
 
     def backhaul(self, plan, **timing):
         """A gateway's link to this server, for `async with`."""

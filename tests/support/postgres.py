@@ -26,6 +26,11 @@ def dsn(port):
     return f"postgres://chirpstack@127.0.0.1:{port}/postgres?sslmode=disable"
 
 
+def query(port, sql):
+    command = [_programs() / "psql", "-XqAt", dsn(port), "-c", sql]
+    return subprocess.run(command, capture_output=True, text=True, check=True).stdout.strip()
+
+
 @contextlib.contextmanager
 def postgres(port):
     """An empty database at `dsn(port)`, with the extension that ChirpStack needs."""

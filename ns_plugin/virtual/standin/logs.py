@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 HISTORY = 10
 
 
-class Entry(NamedTuple):
+class LogEntry(NamedTuple):
     id: str
     #: The field name in the Redis stream, such as `up` or `join`.
     kind: str
@@ -20,21 +20,24 @@ class Log:
         #: The name of the Redis stream.
         self.key = key
         #: Entries not yet copied to Redis, or None when there is no Redis.
-        self.unsaved: list[Entry] | None = None
+        self.unsaved: list[LogEntry] | None = None
         self._as_item = as_item
-        self._history: dict[str, deque[Entry]] = defaultdict(lambda: deque(maxlen=HISTORY))
-        self._readers: dict[str, set[asyncio.Queue[Entry]]] = defaultdict(set)
+        self._history: dict[str, deque[LogEntry]] = defaultdict(lambda: deque(maxlen=HISTORY))
+        self._readers: dict[str, set[asyncio.Queue[LogEntry]]] = defaultdict(set)
         self._last_ids: dict[str, tuple[int, int]] = defaultdict(lambda: (0, 0))
 
     def followed(self, dev_eui: str) -> bool:
         return bool(self._readers[dev_eui])
+
+    def open_streams(self) -> int:
+        return sum(map(len, self._readers.values()))
 
     def add(self, now: float, dev_eui: str, kind: str, message: Any) -> None:
         """Ids are made as Redis makes them: milliseconds, then a sequence number that keeps them rising."""
         stream = dev_eui if self.unsaved is None else self.key
         milliseconds, sequence = self._last_ids[stream]
         self._last_ids[stream] = max((int(now * 1000), 0), (milliseconds, sequence + 1))
-        entry = Entry("{}-{}".format(*self._last_ids[stream]), kind, message)
+        entry = LogEntry("{}-{}".format(*self._last_ids[stream]), kind, message)
         self._history[dev_eui].append(entry)
         for reader in self._readers[dev_eui]:
             reader.put_nowait(entry)
@@ -43,7 +46,7 @@ class Log:
 
     async def follow(self, dev_eui: str) -> AsyncIterator[Any]:
         """The device's history, then each new entry, as `api.LogItem`."""
-        reader: asyncio.Queue[Entry] = asyncio.Queue()
+        reader: asyncio.Queue[LogEntry] = asyncio.Queue()
         for entry in self._history[dev_eui]:
             reader.put_nowait(entry)
         self._readers[dev_eui].add(reader)
@@ -52,3 +55,7 @@ class Log:
                 yield self._as_item(*await reader.get())
         finally:
             self._readers[dev_eui].discard(reader)
+
+
+#: The name in cdlora 0.1.
+Entry = LogEntry

@@ -15,6 +15,7 @@ from ns_plugin.virtual.frames import BadFrame, DataFrame, JoinAccept, JoinReques
 from ns_plugin.virtual.plans import PLANS, Plan
 from ns_plugin.virtual.quickjs_plugin import Plugin, plugin_request
 from ns_plugin.virtual.standin.activation import Activation, cf_list
+from ns_plugin.virtual.standin.config import POOLED_CONNECTIONS, ServerConfig
 from ns_plugin.virtual.standin.log_items import event_item, frame_item
 from ns_plugin.virtual.standin.logs import Log
 from ns_plugin.virtual.standin.registry import Registry
@@ -29,11 +30,12 @@ Uplinks = Sequence[Any]
 class NetworkServer:
     """Its clock follows the gateways' timestamps, so it runs as fast as the network that feeds it."""
 
-    def __init__(self, plugins: Sequence[Plugin]) -> None:
+    def __init__(self, plugins: Sequence[Plugin], config: ServerConfig | None = None) -> None:
+        self.config = config or ServerConfig()
         self.now = time.time()
         self._plugins = {plugin.id: plugin for plugin in plugins}
         algorithms = {"default": "Default ADR algorithm (LoRa only)"} | {p.id: p.name for p in plugins}
-        self.registry = Registry(algorithms)
+        self.registry = Registry(algorithms, self.config)
         self.events = Log("device:stream:event", event_item)
         self.frames = Log("device:stream:frame", frame_item)
         #: By DevAddr.
@@ -43,7 +45,7 @@ class NetworkServer:
     def handle(self, uplinks: Uplinks) -> Any:
         """Nothing here waits, so no API call can come between an uplink's event and its downlink."""
         uplinks = [uplink for uplink in uplinks if uplink.rx_info.gateway_id in self.registry.gateways.rows]
-        if not uplinks:
+        if not uplinks or self._has_no_connection():
             return None
         heard = uplinks[0].rx_info.gw_time.ToMilliseconds() / 1000 or time.time()
         # Only the streams in Redis, which all devices share, need one clock that never goes back.
@@ -57,6 +59,11 @@ class NetworkServer:
         except BadFrame:
             return None
 
+    def _has_no_connection(self) -> bool:
+        if not self.config.is_before(7):
+            return False
+        return self.events.open_streams() + self.frames.open_streams() >= POOLED_CONNECTIONS
+
     def _join(self, uplinks: Uplinks) -> Any:
         phy = uplinks[0].phy_payload
         request = JoinRequest.parse(phy)
@@ -66,7 +73,10 @@ class NetworkServer:
         plan = PLANS[common.Region.Name(self._profile(dev_eui).region)]
         accept = JoinAccept(number := next(self._numbers), dev_addr=number, cf_list=cf_list(plan))
         keys, adr = accept.keys(app_key, request.dev_nonce), functools.partial(self._adr, dev_eui)
-        self._activations[accept.dev_addr] = Activation(dev_eui, plan, keys, adr)
+        self._activations[accept.dev_addr] = activation = Activation(dev_eui, plan, keys, adr)
+        activation.session.max_refusals = self.config.max_mac_command_error_count
+        if self.config.max_dr is not None:
+            activation.session.max_dr = self.config.max_dr
         self._log_uplink(dev_eui, uplinks, phy)
         self._publish_frame_event(dev_eui, "join", integration.JoinEvent, plan, accept.dev_addr)
         downlink = self._downlink(plan, uplinks, accept.seal(app_key), JOIN_DELAY_S)
@@ -81,8 +91,10 @@ class NetworkServer:
         dev_eui, plan = activation.dev_eui, activation.plan
         frame = DataFrame.open(phy, activation.keys, max(activation.session.f_cnt, 0))
         if frame.f_cnt == activation.session.f_cnt:
-            self._publish_repeat(dev_eui, frame)
-            return None
+            if not self.registry.devices[dev_eui].skip_fcnt_check:
+                self._publish_repeat(dev_eui, frame)
+                return None
+            activation.session.expect_repeat()
         dr = plan.region.sfs.index(uplinks[0].tx_info.modulation.lora.spreading_factor)
         self.registry.devices.stamp(dev_eui, "last_seen_at")
         self._log_uplink(dev_eui, uplinks, frame.pack() + phy[-4:])

@@ -2,12 +2,14 @@
 
 import uuid
 from collections import defaultdict
+from hashlib import sha256
 from typing import Any
 
 from chirpstack_api import api, integration
 from google.protobuf.timestamp_pb2 import Timestamp
 from grpc import StatusCode
 
+from ns_plugin.virtual.standin.config import ServerConfig
 from ns_plugin.virtual.standin.rpc import Method, Refusal
 
 
@@ -56,13 +58,16 @@ class Table:
         key = getattr(self[getattr(request, self._key)], self._key)
         del self.rows[key], self._times[key]
 
-    def list(self, request: Any) -> dict[str, Any]:
+    def list(self, request: Any, order_by: str = "name") -> dict[str, Any]:
         filters = {name: getattr(request, name, "") for name in (self._parent, "device_profile_id")}
         rows = [
             row
-            for row in sorted(self.rows.values(), key=lambda row: row.name)
+            for row in self.rows.values()
             if all(getattr(row, name) == value for name, value in filters.items() if value)
         ]
+        if len(rows) > request.limit:  # PostgreSQL's order among equals depends on the page asked for.
+            rows.sort(key=lambda row: sha256(f"{request.offset} {getattr(row, self._key)}".encode()).digest())
+        rows.sort(key=lambda row: getattr(row, order_by))
         page = rows[request.offset : request.offset + request.limit]
         return {"total_count": len(rows), "result": [self._listed(row) for row in page]}
 
@@ -73,7 +78,8 @@ class Table:
 
 
 class Registry:
-    def __init__(self, algorithms: dict[str, str]) -> None:
+    def __init__(self, algorithms: dict[str, str], config: ServerConfig | None = None) -> None:
+        self._config = config or ServerConfig()
         self.tenants = Table("tenant", api.TenantListItem)
         self.applications = Table("application", api.ApplicationListItem, parent="tenant_id")
         self.profiles = Table("device_profile", api.DeviceProfileListItem, parent="tenant_id")
@@ -82,11 +88,13 @@ class Registry:
         #: By DevEUI.
         self.app_keys: dict[str, bytes] = {}
         self.queues: dict[str, list[Any]] = defaultdict(list)
+        self.ts004_session_counts: dict[str, int] = {}
         self._algorithms = algorithms
 
     def services(self) -> dict[str, dict[str, Method]]:
         device_methods: dict[str, Method] = {
             "List": self._list_devices,
+            "Update": self._update_device,
             "CreateKeys": self._create_keys,
             "Enqueue": self._enqueue,
             "GetQueue": self._get_queue,
@@ -125,10 +133,18 @@ class Registry:
         return {"total_count": len(result), "result": result}
 
     def _list_devices(self, request: Any) -> dict[str, Any]:
-        listing = self.devices.list(request)
+        is_old = self._config.is_before(12)  # which neither sorts as asked nor lists tags
+        by_eui = request.order_by == request.DEV_EUI and not is_old
+        listing = self.devices.list(request, "dev_eui" if by_eui else "name")
         for item in listing["result"]:
             item.device_profile_name = self.profiles[item.device_profile_id].name
+            if is_old:
+                item.tags.clear()
         return listing
+
+    def _update_device(self, request: Any) -> None:
+        self.devices.update(request)
+        self.ts004_session_counts[request.device.dev_eui] = 0
 
     def _create_keys(self, request: Any) -> None:
         keys = request.device_keys

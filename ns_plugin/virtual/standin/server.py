@@ -10,7 +10,9 @@ from redis.asyncio import Redis
 
 from ns_plugin.chirpstack.plugin import plugin_source
 from ns_plugin.virtual.quickjs_plugin import Plugin
+from ns_plugin.virtual.standin.config import ServerConfig
 from ns_plugin.virtual.standin.network_server import NetworkServer
+from ns_plugin.virtual.standin.reflection import reflection
 from ns_plugin.virtual.standin.rpc import Method, Refusal, service
 
 
@@ -25,13 +27,22 @@ class StandIn:
     the sources of the ADR plugins to load: by default, ours.
     """
 
-    def __init__(self, *, redis_url: str = "", plugins: Sequence[str] | None = None, port: int = 0) -> None:
+    def __init__(
+        self,
+        *,
+        redis_url: str = "",
+        plugins: Sequence[str] | None = None,
+        port: int = 0,
+        config: ServerConfig | None = None,
+    ) -> None:
         self.api_key = secrets.token_urlsafe(24)
         self.redis_url = redis_url
         self.port = port
         self._core = NetworkServer(
-            [Plugin(text) for text in ([plugin_source()] if plugins is None else plugins)]
+            [Plugin(text) for text in ([plugin_source()] if plugins is None else plugins)], config
         )
+        #: By DevEUI. Only a firmware update raises one, and ChirpStack's API does not show them.
+        self.ts004_session_counts = self._core.registry.ts004_session_counts
         self._logs = self._core.events, self._core.frames
         self._redis = Redis.from_url(redis_url) if redis_url else None
         self._saving = asyncio.Lock()
@@ -58,6 +69,8 @@ class StandIn:
         }
         services = self._core.registry.services() | {"api.InternalService": internal}
         handlers = [service(name, methods, self.api_key) for name, methods in services.items()]
+        if (minor := self._core.config.minor) is not None:
+            handlers.append(reflection(minor))
         self._grpc = grpc.aio.server(handlers=handlers)
         self.port = self._grpc.add_insecure_port(f"127.0.0.1:{self.port}")
         self.server = f"127.0.0.1:{self.port}"

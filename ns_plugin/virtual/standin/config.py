@@ -1,0 +1,19 @@
+"""What differs between one ChirpStack and another."""
+
+from typing import NamedTuple
+
+from ns_plugin.world.server import MAX_REFUSALS
+
+#: Before 4.7, each log stream holds one of this many Redis connections.
+POOLED_CONNECTIONS = 100
+
+
+class ServerConfig(NamedTuple):
+    #: N of release 4.N, which reflection then shows. None is the newest, and hides it.
+    minor: int | None = None
+    #: The settings of these names in chirpstack.toml and the region's file. None is the region's usual.
+    max_mac_command_error_count: int = MAX_REFUSALS
+    max_dr: int | None = None
+
+    def is_before(self, minor: int) -> bool:
+        return self.minor is not None and self.minor < minor
