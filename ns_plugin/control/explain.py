@@ -2,7 +2,7 @@
 
 import math
 
-from ns_plugin.chirpstack.client import Ts004Protected
+from ns_plugin.chirpstack.client import TS004_TAG
 from ns_plugin.control.devices import show_device, show_setting, timestamp
 from ns_plugin.control.v1 import control_pb2 as pb
 from ns_plugin.core.arms import Arms
@@ -26,7 +26,8 @@ _NOT_STEERED = {
     Status.NOT_SENT: "ChirpStack does not send our commands. Run `cdlora doctor`.",
     Status.NO_FRAME_LOG: "ChirpStack logs no frames for it, so its power is unknown. Run `cdlora doctor`.",
     Status.UNSUPPORTED: "Its region or modulation, or a relay, is one that we leave to stock ADR.",
-    Status.TS004_PROTECTED: "Steering begins with its next uplink.",
+    Status.TS004_PROTECTED: "A write would zero its TS004 v2 session counters, so stock ADR keeps it. "
+    f"To allow that, tag its profile {TS004_TAG} = true.",
 }
 
 
@@ -52,7 +53,7 @@ def explain(dev_eui: str, record: Record, rules: Rules, network: Network) -> pb.
             current = device.session.setting if reply.device.HasField("setting") else None
             reply.alternatives.extend(_alternatives(arms, current))
     if options.protects_ts004:
-        reply.reason = f"Stock ADR decides, as {Ts004Protected(dev_eui)}."
+        reply.reason = _NOT_STEERED[Status.TS004_PROTECTED]
     else:
         reply.reason = _why_left_alone(reply.device, rules) or _why_this_setting(reply, record)
     return reply
@@ -94,7 +95,8 @@ def _why_left_alone(device: pb.Device, rules: Rules) -> str:
         return "It is only observed, so stock ADR decides."
     if Mode(device.mode).on_device:
         return "It chooses each uplink's setting itself. Shown are its last uplink and our view of its link."
-    return _NOT_STEERED.get(Status(device.status), "")
+    status = Status(device.status)  # as of its last uplink, when it may yet have been protected
+    return _NOT_STEERED.get(Status.OBSERVING if status is Status.TS004_PROTECTED else status, "")
 
 
 def _why_this_setting(reply: pb.GetDeviceResponse, record: Record) -> str:

@@ -1,6 +1,7 @@
 """The counters that are stored with the state, so that a restart neither drops nor repeats any."""
 
 from collections import defaultdict
+from collections.abc import Iterator, Mapping
 from typing import NamedTuple
 
 from node_sdk.frames import decode_downlink
@@ -9,8 +10,9 @@ from ns_plugin.core.events import Downlink, Event, Uplink
 from ns_plugin.core.outcome import Outcome
 
 GROUP = ("application", "region", "mode", "policy")
-#: A counter that has the `GROUP` labels ends in these too. Outside a trial, its stored key leaves them out.
-TRIAL = ("trial", "group")
+#: Further labels of each counter that has those. The part of a total that fell in a trial is stored beside
+#: it, under the key `IN_TRIAL`, these labels' values, and the total's own key.
+TRIAL, IN_TRIAL = ("trial", "group"), "in_trial"
 #: Energy is summed in whole nanojoules, so that totals do not depend on how events were batched.
 _PER_MJ = 1_000_000
 
@@ -26,17 +28,36 @@ class Counts(dict[tuple[str, ...], _Tally]):
         return self.setdefault(group, defaultdict(int))
 
     def flat(self) -> dict[Key, int]:
-        return {
-            key[:1] + group[: len(GROUP)] + key[1:] + group[len(GROUP) :] if group else key: added
-            for group, tally in self.items()
-            for key, added in tally.items()
-        }
+        flat: _Tally = defaultdict(int)
+        for labels, tally in self.items():
+            group, trial = labels[: len(GROUP)], labels[len(GROUP) :]
+            for (name, *others), added in tally.items():
+                flat[key := (name, *group, *others)] += added
+                if trial:
+                    flat[IN_TRIAL, *trial, *key] += added
+        return dict(flat)
+
+
+def by_trial(totals: Mapping[Key, int]) -> Iterator[tuple[Key, Key, int]]:
+    """Each total split up: its key, the values of `TRIAL` (empty outside any trial), and that part."""
+    in_trials: _Tally = defaultdict(int)
+    for key, part in totals.items():
+        if key[0] == IN_TRIAL:
+            in_trials[key[3:]] += part
+            yield key[3:], key[1:3], part
+    for key, total in totals.items():
+        if key[0] != IN_TRIAL and total != in_trials.get(key):
+            yield key, ("", ""), total - in_trials.get(key, 0)
 
 
 class Counter(NamedTuple):
     help: str
     labels: tuple[str, ...]
     divisor: int = 1
+
+    @property
+    def is_by_group(self) -> bool:
+        return self.labels[: len(GROUP)] == GROUP
 
 
 COUNTERS = {

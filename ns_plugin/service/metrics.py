@@ -10,7 +10,7 @@ from prometheus_client.registry import Collector
 from ns_plugin import __version__
 from ns_plugin.core.network import BUDGET_WINDOW_S
 from ns_plugin.service.census import Census
-from ns_plugin.service.counts import COUNTERS, GROUP, TRIAL, Key
+from ns_plugin.service.counts import COUNTERS, GROUP, TRIAL, Key, by_trial
 from ns_plugin.service.replica import Replica
 from ns_plugin.service.runner import Runner
 from ns_plugin.service.worker import Worker
@@ -27,11 +27,10 @@ class Family(NamedTuple):
 
 _GATEWAY, _DEVICE = ("region", "gateway"), ("dev_eui",)
 
-_COUNTED = {
-    name: Family(kind.help, kind.labels + TRIAL * (kind.labels[: len(GROUP)] == GROUP), counter=True)
+_OF_A_SHARD = {
+    name: Family(kind.help, kind.labels + TRIAL * kind.is_by_group, counter=True)
     for name, kind in COUNTERS.items()
-}
-_OF_A_SHARD = _COUNTED | {
+} | {
     "devices": Family("Devices by whether they are steered, and if not, why.", (*GROUP, "status")),
     "devices_by_pdr": Family("Devices by their recent delivery, in bands of percent.", (*GROUP, "band")),
     "silent_devices": Family("Devices that have missed five uplinks in a row or more.", GROUP),
@@ -126,10 +125,10 @@ def _of_shard(runner: Runner) -> Iterator[Sample]:
     if worker is None:
         return
     yield "lag_seconds", (), worker.lag_s
-    for (name, *labels), total in (_ZEROS | worker.totals).items():
+    for (name, *labels), trial, part in by_trial(_ZEROS | worker.totals):
         if name in COUNTERS:
-            in_no_trial = [""] * (len(_COUNTED[name].labels) - len(labels))
-            yield name, (*labels, *in_no_trial), total / COUNTERS[name].divisor
+            counter = COUNTERS[name]
+            yield name, (*labels, *trial) if counter.is_by_group else labels, part / counter.divisor
     yield from _of_fleet(census)
     yield from _of_gateways(census, worker)
 
