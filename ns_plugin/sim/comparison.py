@@ -30,7 +30,7 @@ ABOUT = CONTENDERS | {
     "naive-mab": "A baseline of the paper: UCB1",
     "mix-mab": "A baseline of the paper: EXP3",
     "random": "A baseline of the paper: any setting",
-    "best-fixed": "A bound: the best fixed setting for each device, with hindsight",
+    "best-fixed": "A bound: best fixed settings, with hindsight",
     "oracle": "A bound: knows every link at every moment",
 }
 

@@ -74,6 +74,8 @@ class Fleet:
         self.devices = [
             kind(self.region, first, radio=radio, uniform=self.uniform) for _ in range(scenario.devices)
         ]
+        if isinstance(self.air, RecordedAir):
+            self.air.limit_powers(self.devices)
         #: The server's queue for each device. A message leaves with the reply to a later uplink.
         self.queues: defaultdict[int, deque[ControlMessage]] = defaultdict(deque)
         #: Application frames by device, counted when the last repeat ends.

@@ -121,6 +121,8 @@ class VirtualNetwork:
             )
             for index in range(devices)
         ]
+        if isinstance(self.air, RecordedAir):
+            self.air.limit_powers(device.mac for device in self.devices)
         self._index = {device: index for index, device in enumerate(self.devices)}
         self._phase = {device: self._random.random() for device in self.devices}
 

@@ -1,13 +1,14 @@
 """The `recorded` radio model. docs/judge/simulator.md lists its assumptions."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 
 from ns_plugin.core.events import Reception
 from ns_plugin.errors import InputError
 from ns_plugin.world.air import Air, Packet, Physics, stream
+from ns_plugin.world.device import EndDevice
 from ns_plugin.world.recording import Reading, Recording, Trace
 
 
@@ -41,10 +42,21 @@ class RecordedAir(Air):
             raise InputError(f"this recording needs one gateway, and at most {len(channels_hz)} channels")
         self.recording = recording
         self._start = start
+        self._lowest_dbm = recording.lowest_dbm(sfs, self._recorded_hz)
         self._uniform = stream(np.random.default_rng([seed, 2]).random)
         self._downlink_hz = [recording.best_channel_hz(d, sfs) for d in range(len(recording.devices))]
         #: By device, then frequency: the real transmissions that its current frame has already taken.
         self._used: list[dict[int, list[int]]] = [{} for _ in range(devices)]
+
+    def limit_powers(self, devices: Iterable[EndDevice]) -> None:
+        """Make devices that are asked for less than the lowest recorded power emit it, and pay for it."""
+        for device in devices:
+            if device.powers_dbm[0] < self._lowest_dbm:
+                raise InputError(
+                    f"the recording goes no lower than {self._lowest_dbm:g} dBm, but devices emit at most "
+                    f"{device.powers_dbm[0]:g}: record a lower power, or choose another radio"
+                )
+            device.powers_dbm = [max(dbm, self._lowest_dbm) for dbm in device.powers_dbm]
 
     def _pick(self, trace: Trace, time: float, used: Sequence[int] = ()) -> int:
         pair = trace.neighbours((time - self._start) % self.recording.duration_s, used)
@@ -69,7 +81,7 @@ class RecordedAir(Air):
             trace = self.recording.trace(device % len(self.recording.devices), sf, dbm, recorded_hz)
             used = self._used[device].setdefault(recorded_hz, [])
             used.append(self._pick(trace, start, used))
-            packet.reading = self.recording.reading(trace, used[-1], sf, dbm)
+            packet.reading = self.recording.reading(trace, used[-1], dbm)
         return packet
 
     def _reading(self, packet: Packet) -> Reading | None:

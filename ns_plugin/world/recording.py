@@ -5,8 +5,6 @@ from bisect import bisect
 from collections.abc import Collection, Iterable, Sequence
 from typing import NamedTuple
 
-from ns_plugin.core.radio import SNR_FLOOR_DB
-
 
 class Reading(NamedTuple):
     """What the gateway reported."""
@@ -77,23 +75,26 @@ class Recording:
                         return f"device {name!r} has no transmission at SF{sf} on {hz / 1e6:g} MHz"
         return None
 
+    def lowest_dbm(self, sfs: Sequence[int], channels_hz: Sequence[int]) -> float:
+        """The lowest power that every device recorded, or went below, on all these SFs and channels."""
+        return max(min(by) for (_, sf, hz), by in self._traces.items() if sf in sfs and hz in channels_hz)
+
     def trace(self, device: int, sf: int, dbm: float, frequency_hz: int) -> Trace:
         """The trace at the highest recorded power that is not above `dbm`, or failing that at the lowest."""
         by_power = self._traces[device, sf, frequency_hz]
         return by_power[max((power for power in by_power if power <= dbm), default=min(by_power))]
 
-    def reading(self, trace: Trace, index: int, sf: int, dbm: float) -> Reading | None:
+    def reading(self, trace: Trace, index: int, dbm: float) -> Reading | None:
         """What a transmission of `trace` gives at `dbm`.
 
-        More power raises the readings but never saves a lost frame. Less power lowers them, and loses
-        a frame that then falls below the demodulation floor.
+        More power raises the readings but never saves a lost frame. With less, nothing is known to arrive.
         """
         reading, gain_db = trace.readings[index], dbm - trace.dbm
         if reading is None or not gain_db:
             return reading
-        snr = reading.snr + gain_db
-        if gain_db < 0 and snr < SNR_FLOOR_DB[sf]:
+        if gain_db < 0:
             return None
+        snr = reading.snr + gain_db
         # The RSSI is signal plus noise, and only the signal changes.
         rise_db = 10 * math.log10((1 + 10 ** (snr / 10)) / (1 + 10 ** (reading.snr / 10)))
         return Reading(float(round(reading.rssi + rise_db)), min(snr, self._highest_snr))

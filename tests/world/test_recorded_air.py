@@ -2,7 +2,9 @@
 
 import pytest
 
+from ns_plugin.core.regions import REGIONS
 from ns_plugin.errors import InputError
+from ns_plugin.world.device import EndDevice
 from ns_plugin.world.recorded_air import RecordedAir
 from ns_plugin.world.recording import Reading, RecordedFrame, Recording
 
@@ -62,9 +64,13 @@ def test_an_unmeasured_power_has_the_fate_of_the_next_lower_one():
     assert heard(air, dbm=20) == (-106, 0), "no SNR is higher than the highest recorded"
 
 
-def test_below_the_lowest_measured_power_the_demodulation_floor_applies():
-    air = air_of(trace([GOOD] * 2))
-    assert [heard(air, dbm=dbm) for dbm in (8, 6)] == [(-112, -6), None]
+def test_devices_emit_no_less_than_the_lowest_measured_power():
+    air, device = air_of(trace([GOOD] * 2, dbm=8)), EndDevice(REGIONS["EU868"])
+    air.limit_powers([device])
+    assert device.powers_dbm == [14, 14, 12, 10, 8, 8, 8, 8]
+    assert heard(air, dbm=6) is None
+    with pytest.raises(InputError, match="no lower than 20 dBm"):
+        air_of(trace([GOOD] * 2, dbm=20)).limit_powers([device])
 
 
 def test_a_downlink_fares_as_an_uplink_on_the_best_channel():

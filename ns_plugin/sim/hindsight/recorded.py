@@ -53,7 +53,7 @@ def _all_lost(
     Each copy takes the next unused transmission before or after that time, as `RecordedAir` does.
     """
     trace = recording.trace(device, sf, dbm, hz)
-    lost = np.array([recording.reading(trace, i, sf, dbm) is None for i in range(len(trace.times))])
+    lost = np.array([recording.reading(trace, i, dbm) is None for i in range(len(trace.times))])
     after = np.searchsorted(trace.times, times, "right")
     steps = np.arange(most)[:, None]
     sides = [lost[indices % len(lost)].cumprod(0) for indices in (after - 1 - steps, after + steps)]
