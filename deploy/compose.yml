@@ -16,10 +16,12 @@ services:
       CDLORA_CONFIG: /etc/cdlora/cdlora.toml
       CDLORA_SERVER: chirpstack:8080
       CDLORA_API_KEY_FILE: /run/secrets/cdlora_api_key
+      CDLORA_CONTROL_TOKEN_FILE: /run/secrets/cdlora_control_token
       # Read only if cdlora.toml sets source = "redis".
       CDLORA_CHIRPSTACK_REDIS_URL: redis://redis:6379/0
     secrets:
       - cdlora_api_key
+      - cdlora_control_token
     volumes:
       - ${CDLORA_REPO:-./cdlora}/deploy/cdlora.toml:/etc/cdlora/cdlora.toml:ro
       - cdlora-state:/var/lib/cdlora
@@ -67,6 +69,8 @@ services:
 secrets:
   cdlora_api_key:
     file: ./cdlora-secrets/api-key
+  cdlora_control_token:
+    file: ./cdlora-secrets/control-token
   cdlora_grafana_password:
     file: ./cdlora-secrets/grafana-password
 

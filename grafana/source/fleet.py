@@ -20,12 +20,15 @@ from grafana.source.parts import (
 
 FLEET = f'{JOB}, application=~"$application", region=~"$region"'
 STEERED, STOCK = 'mode!="observe"', 'mode="observe"'
+#: The two groups of a trial. `mode="observe"` also holds every frame from before it.
+IN_TRIAL, BY_GROUP = 'group!=""', "trial, group"
+NO_TRIAL = "No trial: start one with cdlora mode centralized --all --percent 50"
 ACTIVE = 'status!="retired"'
 SENT = 'result=~"received|lost"'
+NOT_COMPARABLE = "Modes differ in their devices and their hours, so only a trial can show a gain."
 CONTROL_CAVEAT = (
-    "The groups are comparable only if chance chose them, as in a trial. A stock device whose power was "
-    "lowered before cdlora started is taken to be at full power, which flatters cdlora: "
-    "`cdlora trial` allows for that, and gives the uncertainty."
+    "A control device whose power was lowered before cdlora started is taken to be at full power, which "
+    "flatters cdlora: `cdlora trial` allows for that, and gives the uncertainty."
 )
 
 
@@ -110,21 +113,32 @@ def _results() -> list[Any]:
     downlinks = f"100 * {total('downlinks', **by_mode)} / ({total('frames', SENT, **by_mode)} > 0)"
     return [
         graph(
-            "Delivery: steered against stock ADR",
-            "Frames lost to a gateway's outage are left out. The groups are comparable only if chance "
-            "chose them, as in a trial.",
-            {"steered": pdr(STEERED), "stock ADR": pdr(STOCK)},
+            "Delivery by mode",
+            "Frames lost to a gateway's outage are left out.",
+            {"{{mode}}": pdr(by="mode")},
             "percentunit",
         ),
         graph(
-            "Bits per battery mJ: steered against stock ADR",
-            CONTROL_CAVEAT,
-            {"steered": efficiency("battery", STEERED), "stock ADR": efficiency("battery", STOCK)},
+            "Bits per battery mJ by mode",
+            NOT_COMPARABLE,
+            {"{{mode}}": efficiency("battery", by="mode")},
             "none",
         ),
+        graph(
+            "Delivery: steered against control",
+            "The two groups of each trial. Frames lost to a gateway's outage are left out.",
+            {"{{group}}, {{trial}}": pdr(IN_TRIAL, by=BY_GROUP)},
+            "percentunit",
+        ).no_value(NO_TRIAL),
+        graph(
+            "Bits per battery mJ: steered against control",
+            CONTROL_CAVEAT,
+            {"{{group}}, {{trial}}": efficiency("battery", IN_TRIAL, by=BY_GROUP)},
+            "none",
+        ).no_value(NO_TRIAL),
         listing(
             "Modes side by side",
-            "Over the time range. " + CONTROL_CAVEAT,
+            "Over the time range. " + NOT_COMPARABLE,
             {"mode": "Mode", "policy": "Policy"},
             [
                 Column("Delivery", pdr(**by_mode), "percentunit", 1),

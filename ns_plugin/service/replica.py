@@ -47,6 +47,8 @@ class Replica:
 
     async def _tick(self) -> None:
         store, seconds = self.context.store, self.context.settings.takeover_s
+        if store.failure is not None:
+            raise store.failure
         for number, runner in list(self.runners.items()):
             if runner.task.done():
                 runner.task.result()  # a bug ends the process rather than one shard in silence

@@ -24,7 +24,7 @@ class Store:
     def __init__(self, redis: Any, prefix: str, shards: int) -> None:
         self.redis, self._prefix = redis, prefix
         self.shards = [Shard(redis, prefix, number) for number in range(shards)]
-        #: Set, from any thread, when the Redis is gone for good. `check` then raises it.
+        #: Set, from any thread, when the Redis is gone for good. The replica then ends with it.
         self.failure: InputError | None = None
 
     @classmethod
@@ -41,8 +41,6 @@ class Store:
 
     async def check(self, *, label: bool = True) -> None:
         """Refuse state that we would misread. With `label`, write format and shards to an empty store."""
-        if self.failure is not None:
-            raise self.failure
         key, ours = self._prefix + "meta", {"format": FORMAT, "shards": len(self.shards)}
         found = await self.redis.hmget(key, list(ours))
         if found[0] is not None and int(found[0]) > FORMAT:

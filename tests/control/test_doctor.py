@@ -1,5 +1,6 @@
 """`cdlora doctor` on a real ChirpStack, one fault after another."""
 
+import asyncio
 import json
 
 import pytest
@@ -13,6 +14,7 @@ from ns_plugin.virtual.console import Console
 from ns_plugin.virtual.standin import StandIn
 from tests.control.rig import open_site, operated
 from tests.support.aio import in_loop
+from tests.support.chirpstack import LONG_STREAMS
 from tests.support.servers import RedisServer
 
 
@@ -79,6 +81,10 @@ async def test_plugin_profiles_region_tags_and_streams(doctor, chirpstack, monke
         found = await doctor(*redis)
         assert says(found["streams"], "fail", "device_event_log_max_history = 100000"), found
         assert says(found["tags"], "warn", "application 'Virtual fleet'", "one of observe")
+        await asyncio.sleep(1)  # Redis gives a connection's age in whole seconds.
+        chirpstack.config = {"monitoring": LONG_STREAMS}
+        chirpstack.restart()
+        assert says((await doctor(*redis))["streams"], "unknown", "run this again later")
         found = await doctor(*redis, "--chirpstack-key-prefix", "other:")
         assert says(found["streams"], "fail", "--chirpstack-key-prefix")
 
@@ -116,6 +122,24 @@ async def test_a_version_that_cannot_be_told_is_not_guessed(doctor, monkeypatch)
 
         monkeypatch.setattr(version, "_fields", schema_of_4_5)
         assert says((await doctor(*access))["version"], "fail", "older than 4.6")
+
+
+@in_loop
+async def test_a_stream_that_has_grown_past_the_stock_limit_no_longer_fails(
+    doctor, redis_server, monkeypatch
+):
+    monkeypatch.setattr("ns_plugin.doctor.trimming.WATCH_S", 0)
+    async with StandIn() as server, open_site(server, 1) as site:
+        await site.network.join()
+        await site.network.round()
+        with redis_server.client() as streams:
+            for limit, result in ((10, "fail"), (100_000, "unknown")):
+                for key in ("device:stream:event", "device:stream:frame") * 40:
+                    streams.xadd(key, {"up": bytes(300)}, maxlen=limit)
+                found = await doctor(
+                    *site.access, "--source", "redis", "--chirpstack-redis-url", redis_server.url
+                )
+                assert says(found["streams"], result), found
 
 
 def test_a_profile_does_not_hide_another_tenants_of_the_same_name():

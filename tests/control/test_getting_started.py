@@ -97,9 +97,9 @@ class Operator(contextlib.ExitStack):
             return self.service.call(method, request)
 
     def query(self, promql):
-        """Mode -> value. Nothing while Prometheus is starting."""
+        """Group -> value. Nothing while Prometheus is starting."""
         with contextlib.suppress(OSError, AssertionError):
-            return {labels.get("mode"): value for labels, value in self.prometheus.query(promql)}
+            return {labels.get("group"): value for labels, value in self.prometheus.query(promql)}
         return {}
 
 
@@ -123,6 +123,7 @@ async def test_in_with_five_commands_and_one_restart_and_out_with_one(tmp_path):
     way_in.remove(RESTART)
     _install, plugin, run, mode, prometheus = way_in
     with OperatorsChirpStack(tmp_path, plugins=[]) as chirpstack, Operator(chirpstack, tmp_path) as operator:
+        chirpstack.needs(7)
         (tmp_path / "cdlora.toml").write_text(operator.fill_in(*blocks("Before you start", "toml")))
         (tmp_path / "prometheus.yml").write_text(operator.fill_in(*blocks("The way in", "yaml")))
         async with chirpstack.backhaul(EU868, window_s=0.3) as backhaul:
@@ -144,7 +145,9 @@ async def test_in_with_five_commands_and_one_restart_and_out_with_one(tmp_path):
                 await operator.type(mode)
                 operator.leave_running(prometheus)
                 await traffic(operator, network, 3)
-                await until(lambda: len(operator.query("sum by (mode) (cdlora_payload_bits_total)")) == 2)
+                await until(
+                    lambda: len(operator.query('sum by (group) (cdlora_payload_bits_total{group!=""})')) == 2
+                )
                 await traffic(operator, network, 3)
                 await check_steering(operator, site)
 
@@ -174,16 +177,16 @@ async def check_steering(operator, site):
     ]
     assert obeyed and {device.dev_eui for device in obeyed} <= steered
 
-    def both_modes(promql):
+    def both_groups(promql):
         values = operator.query(promql)
         return (
             values
-            if values.keys() == {"centralized", "observe"} and all(v > 0 for v in values.values())
+            if values.keys() == {"steered", "control"} and all(v > 0 for v in values.values())
             else None
         )
 
     pdr, ee = [
-        await until(lambda promql=promql: both_modes(promql)) for promql in blocks("The way in", "promql")
+        await until(lambda promql=promql: both_groups(promql)) for promql in blocks("The way in", "promql")
     ]
     truth = site.network.totals()
     assert all(0.7 < value <= 1.05 for value in pdr.values()), pdr

@@ -71,7 +71,7 @@ def test_the_containers_settings_load_and_match_what_prometheus_scrapes(tmp_path
         assert name.removeprefix("CDLORA_").lower() in known
         monkeypatch.setenv(name, value.replace("/run/secrets", str(tmp_path)))
     settings = load_settings(mounts(service)[os.environ["CDLORA_CONFIG"]], {})
-    assert settings.api_key.get_secret_value() == "token"
+    assert settings.api_key.get_secret_value() == settings.control_token.get_secret_value() == "token"
     assert f"cdlora-state:{settings.data_dir}" in service["volumes"]
     (job,) = yaml.safe_load(text_of("prometheus.yml"))["scrape_configs"]
     assert job["static_configs"] == [{"targets": [f"cdlora:{split_address(settings.listen)[1]}"]}]
@@ -149,6 +149,13 @@ def test_the_unit_uses_flags_that_exist():
     _, command, *words = shlex.split(re.search(r"^ExecStart=(.*)$", text_of("cdlora.service"), re.M)[1])
     parameters = typer.main.get_command(app).commands[command].params
     assert set(words[::2]) <= {flag for parameter in parameters for flag in parameter.opts}
+
+
+def test_the_unit_sets_a_control_token_that_the_manual_makes():
+    unit, manual = text_of("cdlora.service"), (ROOT / "docs/operate/deploy.md").read_text(encoding="utf-8")
+    name = re.search(r"--control-token-file \$\{CREDENTIALS_DIRECTORY\}/(\S+)", unit)[1]
+    assert "> " + re.search(rf"^LoadCredential={name}:(.*)$", unit, re.M)[1] in manual
+    assert all("> " + secret["file"].removeprefix("./") in manual for secret in OVERLAY["secrets"].values())
 
 
 @needs("systemd-analyze")

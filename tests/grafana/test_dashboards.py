@@ -11,6 +11,7 @@ from prometheus_client import generate_latest
 
 from ns_plugin.core.options import Mode
 from ns_plugin.demo.stage import Layout, open_stage
+from ns_plugin.virtual.console import Console
 from tests.grafana.prometheus import ROOT, needs, scraping
 from tests.support.aio import in_loop, until
 
@@ -46,6 +47,14 @@ def filled(query, dev_eui):
     """As Grafana sends it, with All chosen."""
     values = {"window": "1h", "__range": "1h", "dev_eui": dev_eui}
     return re.sub(r"\$([a-z_]+)", lambda match: values.get(match[1], ".*"), query)
+
+
+async def start_trial(demo):
+    """Among the devices in centralized mode, at a share that steers them all."""
+    server = demo.service.settings
+    async with Console(server.server, server.api_key.get_secret_value()) as console:
+        for device in demo.networks[Mode.CENTRALIZED].devices:
+            await console.edit_device(device.dev_eui, tags={"cdlora.mode": "centralized 99.99%"})
 
 
 async def play_with_faults(demo):
@@ -112,6 +121,7 @@ def check_names(exposition):
 @in_loop
 async def test_every_panel_shows_the_demo_truly(tmp_path):
     async with open_stage(Layout(DEVICES, seed=1)) as demo:
+        await start_trial(demo)
         # Prometheus counts from its first scrape, which must find every mode begun and the network still.
         for _ in range(16):
             await demo.round()
@@ -141,6 +151,8 @@ async def test_every_panel_shows_the_demo_truly(tmp_path):
 
     assert (figure("fleet", "Steered"), figure("fleet", "Observed")) == (3 * DEVICES, DEVICES)
     assert figure("fleet", "Silent") == 1
+    ((labels, _),) = shown["fleet", "Bits per battery mJ: steered against control"][0]
+    assert labels == {"trial": "centralized 99.99%", "group": "steered"}
     assert (figure("health", "Replicas"), figure("health", "Shards not served")) == (1, 0)
     assert figure("channels", "Gateways heard") == 12
     assert {labels["mhz"] for labels, _ in shown["channels", "Dead channels by gateway"][0]} == {"868.5"}

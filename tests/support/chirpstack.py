@@ -109,6 +109,7 @@ class ChirpStack:
     def __init__(self, folder, config=None, *, region=None, plugins=None):
         self.folder = folder / "chirpstack"
         self.config, self.region = config or {}, region or {}
+        self.plans = list(PLANS.values())
         self.plugins = [plugin_source()] if plugins is None else plugins
         self.port, self.mqtt_port, self._postgres_port = free_port(), free_port(), free_port()
         self.server = f"127.0.0.1:{self.port}"
@@ -137,7 +138,7 @@ class ChirpStack:
         self.process = process
         if self._remove:
             self._running.callback(subprocess.run, self._remove, capture_output=True)
-        subscribed = self._subscriptions() + len(PLANS)
+        subscribed = self._subscriptions() + len(self.plans)
 
         def ready():
             assert process.poll() is None, f"ChirpStack exited:\n{self.log()}"
@@ -168,6 +169,10 @@ class ChirpStack:
         with ThreadPoolExecutor() as pool:
             return pool.submit(asyncio.run, ask()).result()
 
+    @property
+    def has_postgres(self):
+        return not (self.folder / "db.sqlite").exists()
+
     def needs(self, minor):
         if self.minor < minor:
             pytest.skip(f"needs ChirpStack 4.{minor}")
@@ -176,7 +181,7 @@ class ChirpStack:
         """Run a statement on its database, for what the API neither shows nor sets. Returns one value."""
         if self._remove:
             pytest.skip("the database of a ChirpStack in Docker is out of reach")
-        if not (self.folder / "db.sqlite").exists():
+        if self.has_postgres:
             return query(self._postgres_port, statement)
         with contextlib.closing(sqlite3.connect(self.folder / "db.sqlite")) as database, database:
             return str((database.execute(statement).fetchone() or [""])[0])
@@ -230,7 +235,7 @@ class ChirpStack:
         """Nothing tells the two builds apart but that one fails here for want of PostgreSQL."""
         command = [*self._command, "create-api-key", "--name", "tests"]
         made = subprocess.run(command, capture_output=True, text=True)
-        if made.returncode and not self._remove and not (self.folder / "db.sqlite").exists():
+        if made.returncode and not self._remove and self.has_postgres:
             stack.enter_context(postgres(self._postgres_port))
             made = subprocess.run(command, capture_output=True, text=True)
         assert made.returncode == 0, f"ChirpStack failed: {made.stdout}{made.stderr}"
@@ -262,13 +267,13 @@ class ChirpStack:
             "redis": {"servers": [self.redis_url]},
             "api": {"bind": self.server, "secret": self._secret},
             "network": {
-                "enabled_regions": [plan.config_id for plan in PLANS.values()],
+                "enabled_regions": [plan.config_id for plan in self.plans],
                 "adr_plugins": list(map(str, plugins)),
                 "deduplication_delay": "20ms",
                 "get_downlink_data_delay": "1ms",
             },
             "integration": {"enabled": ["mqtt"], "mqtt": {"server": broker, "json": True}},
-            "regions": [_region(plan, broker, self.region) for plan in PLANS.values()],
+            "regions": [_region(plan, broker, self.region) for plan in self.plans],
         }
         lines = (f"{key} = {_toml(value)}\n" for key, value in _merged(settings, self.config).items())
         (self.folder / "config" / "chirpstack.toml").write_text("".join(lines))

@@ -19,7 +19,7 @@ STOCK_REQUESTS = 4
 
 
 class Fleet(Network):
-    """Has `.server`, `.console`, `.site`, and `.streams`, a client of ChirpStack's Redis."""
+    """Has `.server`, `.backhaul`, `.console`, `.site`, and `.streams`, a client of ChirpStack's Redis."""
 
     @property
     def euis(self):
@@ -52,7 +52,7 @@ async def open_fleet(
                 await stack.enter_async_context(chirpstack.backhaul(plan, window_s=window_s)),
             )
         fleet = Fleet(plan, backhaul, devices, physics, **options)
-        fleet.server = server
+        fleet.server, fleet.backhaul = server, backhaul
         fleet.console = await stack.enter_async_context(Console(server.server, server.api_key))
         fleet.streams = await stack.enter_async_context(Redis.from_url(server.redis_url))
         fleet.site = await fleet.provision(fleet.console, tags=tags)

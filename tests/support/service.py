@@ -32,6 +32,8 @@ def settings_for(server, redis_url, **changes):
     quick = {"poll_s": 0.02, "discovery_s": 1, "census_s": 0.2, "takeover_s": 30}
     ports = {name: "127.0.0.1:0" for name in Settings.model_fields if name.endswith("listen")}
     places = {"server": server.server, "api_key": server.api_key, "redis_url": redis_url}
+    if changes.get("source", "grpc") == "grpc" and hasattr(server, "needs"):
+        server.needs(7)
     if changes.get("source") == "redis":
         places["chirpstack_redis_url"] = server.redis_url
     return quick | ports | places | changes
@@ -86,11 +88,13 @@ class Running(Service, Scraped):
 
 
 @contextlib.asynccontextmanager
-async def running(server, redis_url, **changes):
+async def running(server, redis_url, *, ready=True, **changes):
     service = Running(Settings(**settings_for(server, redis_url, **changes)))
     task = asyncio.create_task(service.run())
     try:
-        await until(lambda: task.result() if task.done() else not service.fault)
+        await until(
+            lambda: task.result() if task.done() else not service.fault if ready else service.started.is_set()
+        )
         yield service
     finally:
         service.stop()

@@ -150,3 +150,10 @@ def test_on_a_chirpstack_that_passes_no_variables_it_is_the_default_algorithm(pl
 @pytest.mark.parametrize(("region", "top"), [("EU868", 5), ("US915", 3), ("AU915", 5)])
 def test_it_stays_on_125_khz_lora_where_the_operator_allows_faster_rates(plugin, region, top):
     assert answer(plugin, session_at(Setting(2, 0, 1), snr=20, region=region), maxDr=7).dr == top
+
+
+@pytest.mark.parametrize(
+    ("dr", "max_dr", "top"), [(5, 13, 13), (5, 12, 12), (12, 13, 13), (13, 15, 13), (13, 12, 12), (5, 15, 5)]
+)
+def test_it_caps_no_one_where_sf6_and_sf5_are_enabled(plugin, dr, max_dr, top):
+    assert answer(plugin, session_at(Setting(5, 0, 1), snr=40), dr=dr, maxDr=max_dr).dr == top
