@@ -10,7 +10,6 @@ import gc
 import statistics
 import sys
 import time
-import urllib.error
 import urllib.request
 
 from msgspec import structs
@@ -43,15 +42,9 @@ async def fill(stage: Stage, devices: int) -> None:
 def load(port: int, path: str) -> float | None:
     """Seconds for one page, or None while the fleet is being read."""
     began = time.perf_counter()
-    try:
-        opener = urllib.request.build_opener(urllib.request.ProxyHandler({}))
-        with opener.open(f"http://127.0.0.1:{port}{path}") as reply:
-            reply.read()
-    except urllib.error.HTTPError as error:
-        if error.code != 503:
-            raise
-        return None
-    return time.perf_counter() - began
+    opener = urllib.request.build_opener(urllib.request.ProxyHandler({}))
+    with opener.open(f"http://127.0.0.1:{port}{path}") as reply:
+        return None if b"Reading the fleet" in reply.read() else time.perf_counter() - began
 
 
 async def watch_loop(delays: list[float]) -> None:
@@ -75,7 +68,6 @@ async def measure(devices: int) -> None:
             await asyncio.sleep(0.2)
         print(f"snapshot: {time.perf_counter() - began:.1f} s, {time.process_time() - cpu:.1f} s of CPU")
         print(f"  longest wait of the event loop: {1000 * max(delays):.0f} ms")
-        await asyncio.sleep(3)  # Matplotlib loads after the first page.
         delays.clear()
         for path in PAGES:
             cpu = time.process_time()

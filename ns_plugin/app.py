@@ -15,6 +15,7 @@ from ns_plugin.chirpstack.grpc_source import GrpcSource
 from ns_plugin.chirpstack.plugin import PLUGIN_ID
 from ns_plugin.chirpstack.profiles import Profiles
 from ns_plugin.chirpstack.redis_source import EVENT_STREAM, RedisSource
+from ns_plugin.console import plot
 from ns_plugin.console.site import make_console
 from ns_plugin.control import server as control
 from ns_plugin.control.local import LocalClient
@@ -91,6 +92,7 @@ class Service:
         stack.enter_context(servicer.snapshots.kept_fresh())
         api = stack.enter_context(LocalClient(servicer, context.client))
         console = make_console(api, self.settings.control_token)
+        stack.callback(asyncio.create_task(plot.preload()).cancel)
         self.port = stack.enter_context(web.serve(self.settings.listen, self.registry, fault, console))
         self.control_port = await stack.enter_async_context(control.serve(context, fault, servicer))
 

@@ -28,7 +28,7 @@ MEASURES = {
         "SNR",
         "Mean SNR at full power in dB, shaded by its distance from the mean of the row.",
         (-6, -3, -1.5, 1.5, 3),
-        " dB",
+        "dB",
     ),
 }
 

@@ -42,12 +42,6 @@ def load_status() -> None:
     g.status = ask("GetStatus", pb.GetStatusRequest())
 
 
-@routes.after_request
-def _prepare_plots(response: flask.Response) -> flask.Response:
-    response.call_on_close(plot.prepare)
-    return response
-
-
 @routes.app_template_global()
 def link(**changes: object) -> str:
     """This page, with some of its query changed. A change goes back to the first page of rows."""

@@ -1,8 +1,10 @@
 """A device's settings as delivery against energy, drawn as the reports' plots are.
 
-Matplotlib takes most of a second to load, so a service whose console is never opened does not load it.
+Matplotlib takes most of a second to load. Neither the start nor the first page should wait for that.
 """
 
+import asyncio
+import contextlib
 import functools
 import importlib
 import logging
@@ -19,6 +21,7 @@ from ns_plugin.control.v1 import control_pb2 as pb
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+PRELOAD_AFTER_S = 3.0
 #: The logit scale spreads out the deliveries near 100%, where the choice is made. It has no 0 or 1.
 LEAST_PDR, MOST_PDR = 0.02, 0.999
 _PDR_TICKS = (0.05, 0.2, 0.5, 0.8, 0.95, 0.99, 0.999)
@@ -32,8 +35,15 @@ class Drawing(NamedTuple):
     colours: dict[int, str]
 
 
+async def preload() -> None:
+    """Load matplotlib once the start is over. If that fails, the first plot tries again and reports it."""
+    await asyncio.sleep(PRELOAD_AFTER_S)
+    with contextlib.suppress(ImportError, OSError):
+        await asyncio.to_thread(_load)
+
+
 @functools.cache
-def prepare() -> None:
+def _load() -> None:
     logging.getLogger("matplotlib").setLevel(logging.ERROR)  # It warns of a home that it cannot write to.
     importlib.import_module("ns_plugin.report.plots")
     importlib.import_module("matplotlib.backends.backend_svg")
@@ -41,7 +51,7 @@ def prepare() -> None:
 
 def draw_settings(reply: pb.GetDeviceResponse) -> Drawing:
     """Not for two threads at once: matplotlib's style is global."""
-    prepare()
+    _load()
     from ns_plugin.report import plots
 
     colours = {
@@ -51,9 +61,10 @@ def draw_settings(reply: pb.GetDeviceResponse) -> Drawing:
         figure = axes.get_figure(root=True)
         assert figure is not None
         figure.set_layout_engine(None)  # Fixed margins halve the time.
-        figure.subplots_adjust(left=0.145, right=0.98, bottom=0.14, top=0.97)
+        figure.subplots_adjust(left=0.145, right=0.98, bottom=0.155, top=0.97)
         figure.patch.set_visible(False)
         axes.patch.set_visible(False)
+        axes.xaxis.labelpad = axes.yaxis.labelpad = 9  # On a phone the text is drawn larger.
         _scale(axes, reply)
         plots._plain_log(axes.xaxis)
         _settings(axes, reply, colours)

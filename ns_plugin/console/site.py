@@ -88,7 +88,7 @@ def _add_headers(response: flask.Response) -> flask.Response:
 def _error_page(error: Exception) -> ResponseReturnValue:
     headers = {}
     if isinstance(error, CallFailed) and error.code is grpc.StatusCode.UNAVAILABLE:
-        return render("reading.html"), 503, {"Retry-After": "2"}
+        return render("reading.html")
     if isinstance(error, CallFailed):
         (status, title), message = _STATUSES.get(error.code, (503, "Not available")), str(error)
     elif isinstance(error, HTTPException):

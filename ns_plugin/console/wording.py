@@ -31,7 +31,8 @@ _LIMITS = {
 _TONES = {
     **dict.fromkeys(("steering", "acknowledged"), "good"),
     **dict.fromkeys(("observing", "waiting", "unsupported", "wanted", "sent"), "plain"),
-    **dict.fromkeys(("adr_off", "unanswered", "low_pdr", "misconfigured", "weak_channel"), "warn"),
+    **dict.fromkeys(("adr_off", "ts004_protected", "unanswered"), "warn"),
+    **dict.fromkeys(("low_pdr", "misconfigured", "weak_channel"), "warn"),
 }
 
 
@@ -84,7 +85,7 @@ def sentence(text: str) -> Markup:
     """One of the API's messages, with a capital and a full stop, and with its commands set as code."""
     text = printable(text)
     text = text[:1].upper() + text[1:] if not text.startswith("cdlora") else text
-    escaped = escape(text + "." * (text[-1:] not in ".?"))
+    escaped = str(escape(text + "." * (text[-1:] not in ".?")))
     return Markup(re.sub(r"`(cdlora [a-zA-Z -]+)`", r"<code>\1</code>", escaped))
 
 

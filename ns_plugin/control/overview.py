@@ -26,6 +26,11 @@ MISCONFIGURED, LOW, WEAK_CHANNEL = "misconfigured", "low_pdr", "weak_channel"
 #: Statuses that leave the operator nothing to do.
 _FINE = frozenset({Status.STEERING, Status.OBSERVING, Status.WAITING, Status.UNSUPPORTED})
 _FIXES = {Status.LOCKED_OUT: "Make it rejoin. Check its profile's region and LoRaWAN version."}
+_TS004 = (
+    Status.TS004_PROTECTED,
+    "Left to stock ADR: a write would reset the session counter of its firmware updates (TS004).",
+    "If it gets no firmware updates over the air, tag it cdlora.allow_ts004_reset = true.",
+)
 _SDK_PROBLEMS = {line.format(mode) for line in (NEEDS_SDK, CANNOT_LEARN) for mode in Mode}
 #: Kind, finding and fix.
 _Concern = tuple[str, str, str]
@@ -127,8 +132,10 @@ def _of_problem(line: str) -> _Concern:
 
 def _of_status(status: Status) -> _Concern:
     """The explanation of a status gives the cause in its first sentence, and most go on with the fix."""
+    if status is Status.TS004_PROTECTED:
+        return _TS004
     cause, _, fix = _NOT_STEERED.get(status, "").partition(". ")
-    return status, f"Status {status}. {cause}", fix or _FIXES.get(status, "")
+    return status, cause, fix or _FIXES.get(status, "")
 
 
 def _totals_by_mode(counts: Iterable[Mapping[str, bytes]]) -> Counter[tuple[str, str]]:
@@ -138,7 +145,7 @@ def _totals_by_mode(counts: Iterable[Mapping[str, bytes]]) -> Counter[tuple[str,
         for key, total in stored.items():
             name, *labels = msgspec.json.decode(key)
             if name in ("frames", "energy_millijoules", "payload_bits"):
-                what = name if name == "payload_bits" else labels[-1]
+                what = name if name == "payload_bits" else labels[len(GROUP)]
                 totals[labels[GROUP.index("mode")], what] += int(total)
     return totals
 

@@ -122,12 +122,12 @@ class SnapshotCache:
         self._expired = False
 
     async def get(self) -> Snapshot:
-        if not self._large:
+        if not self._large or self._error:
             if self._task is not None:  # A pass under way may have missed the caller's last write.
                 await self._settled.wait()
             self._start()
             await self._settled.wait()
-        elif self._expired or self._error or time.monotonic() >= self._due:
+        elif self._expired or time.monotonic() >= self._due:
             self._start()
         if self._error is not None:
             raise self._error

@@ -88,6 +88,9 @@ def test_the_overview_has_each_modes_figures_and_a_trial_started_from_it():
         (trial,), page = demo.call("ListTrials", pb.ListTrialsRequest()).trials, words(visitor.get("/"))
         assert "Trial of centralized for 50% of Stock copy" in page
         low, high = trial.pdr_difference.low, trial.pdr_difference.high
+        modes = demo.call("GetOverview", pb.GetOverviewRequest()).modes
+        delivered = sum(network.totals().delivered for network in demo.stage.networks.values())
+        assert sum(row.pdr * row.frames for row in modes) == pytest.approx(delivered)
         assert low < high and f"95% interval: {100 * low:+.1f} to {100 * high:+.1f} points" in page
 
 
@@ -117,6 +120,7 @@ def test_what_needs_attention_comes_with_its_fix(demo, visitor):
     page = words(visitor.get("/"))
     assert f"{len(kinds)} things need attention" in page
     assert all(item.fix and item.fix[1:].partition("`")[0] in page for item in found)
+    assert "<code>cdlora doctor</code>" in visitor.get("/").text
     first_row = visitor.get("/channels").text.partition("<tbody>")[2].partition("</tr>")[0]
     assert re.findall('class="shade(.)"[^>]*>[^<]*<b>weak', first_row) == ["0"]
 

@@ -72,8 +72,7 @@ def test_no_page_waits_for_a_pass_over_a_large_fleet(demo, visitor, monkeypatch)
         return taken
 
     monkeypatch.setattr(snapshot, "take_snapshot", held)
-    reply = visitor.get("/")
-    assert reply.status == 503 and "Reading the fleet" in reply.text
+    assert "Reading the fleet" in visitor.get("/").text
     assert visitor.get(f"/devices/{demo.euis[0]}").status == 200
     demo.play(1)  # Steering goes on.
     may_end.set()
