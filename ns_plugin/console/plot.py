@@ -93,7 +93,7 @@ def _scale(axes: "Axes", reply: pb.GetDeviceResponse) -> None:
 def _settings(axes: "Axes", reply: pb.GetDeviceResponse, colours: dict[int, str]) -> None:
     """A line joins the powers of one spreading factor and number of copies."""
     series: dict[tuple[int, int], list[pb.Alternative]] = defaultdict(list)
-    for each in reply.settings:
+    for each in sorted(reply.settings, key=lambda each: each.setting.power_dbm):
         series[each.setting.sf, each.setting.nb_trans].append(each)
     for (sf, copies), own in series.items():
         marker, colour = "osD"[min(copies, 3) - 1], colours[sf]
