@@ -35,12 +35,12 @@ class Survey(Struct, array_like=True):
     #: Frequency -> frames heard there, and their mean level.
     channels: dict[int, tuple[float, float]] = {}
 
-    def record(self, frequency_hz: int, level_db: float) -> None:
+    def record(self, frequency_hz: int, level_db: float, memory: int = MEMORY_FRAMES) -> None:
         channels = self.channels
         count, mean = channels.get(frequency_hz, (0.0, 0.0))
         if count or len(channels) < MAX_CHANNELS:
             channels[frequency_hz] = (count + 1, mean + (level_db - mean) / (count + 1))
-        if count >= MEMORY_FRAMES:
+        if count >= memory:
             self.channels = {hz: (frames / 2, level) for hz, (frames, level) in channels.items()}
 
     @property

@@ -1,70 +1,64 @@
-"""The life of a LinkADRReq, and from it the setting that a device really uses."""
+"""The setting that a device really uses, from the LinkADRReq and LinkADRAns in the frame log.
 
-from enum import Enum, auto
+No uplink states its power or its repeats, so they must be tracked. Only this module changes
+`session.setting`, and only in `_use`.
+"""
 
+from ns_plugin.core.command_states import (
+    FREE_RETRIES,
+    MAX_LEAD,
+    MAX_WAIT_FRAMES,
+    TRANSITIONS,
+    WEAK_DOWNLINK_FAILURES,
+    WEAK_DOWNLINK_WAIT_FRAMES,
+    CommandEvent,
+    abandon,
+    advance,
+)
 from ns_plugin.core.events import Answer, Downlink, Setting, Uplink
 from ns_plugin.core.outcome import Outcome
-from ns_plugin.core.state import Device, Fate, Session
+from ns_plugin.core.state import CommandState, Device, Session
+
+__all__ = [
+    "FREE_RETRIES",
+    "MAX_LEAD",
+    "MAX_WAIT_FRAMES",
+    "TRANSITIONS",
+    "WEAK_DOWNLINK_FAILURES",
+    "WEAK_DOWNLINK_WAIT_FRAMES",
+    "abandon",
+    "advance",
+    "assume_full_power",
+    "begin",
+    "lose_track",
+    "see_downlink",
+    "see_uplink",
+]
 
 #: LoRaWAN's ADR_ACK_LIMIT and ADR_ACK_DELAY: frames without a downlink until a device asks for
 #: one, and further frames until it returns to full power.
 ACK_LIMIT, ACK_DELAY = 64, 32
 #: By default, ChirpStack sends no more LinkADRReq in a session after this many refusals in a row.
 LOCK_OUT_STRIKES = 2
-#: Failures in a row that are retried at once; later ones wait twice as long each time.
-FREE_RETRIES = 2
-MAX_WAIT_FRAMES = 2048
-#: Less, for the first failures of a device that has answered before: its downlink is weak, and not dead.
-WEAK_DOWNLINK_FAILURES, WEAK_DOWNLINK_WAIT_FRAMES = 12, 16
-MAX_LEAD = 7
+#: Frames for which the power may be one of two values before it counts as unknown.
 MAX_DOUBTED_FRAMES = 16
-_WANTED = Fate.WANTED
+#: A device that has ignored this many changes of rate in a row is asked again only after a wait, which
+#: starts at this many frames and doubles.
+IGNORED_RATES, RATE_RETRY_FRAMES = 2, 128
+#: Frames over which a device's own changes of rate are averaged.
+RATE_DROP_FRAMES = 200
+#: The earlier name of `CommandEvent`.
+Sign = CommandEvent
+_WANTED = CommandState.WANTED
 
 
-class Sign(Enum):
-    REQUEST_SEEN = auto()
-    TURN_PASSED = auto()
-    ACCEPTED = auto()
-    REJECTED = auto()
-    SILENCE = auto()
-
-
-TRANSITIONS = {
-    (Fate.WANTED, Sign.REQUEST_SEEN): Fate.SENT,
-    (Fate.WANTED, Sign.TURN_PASSED): Fate.UNSENT,
-    (Fate.SENT, Sign.ACCEPTED): Fate.ACKNOWLEDGED,
-    (Fate.SENT, Sign.REJECTED): Fate.REFUSED,
-    (Fate.SENT, Sign.SILENCE): Fate.UNANSWERED,
-}
-
-
-def advance(device: Device, sign: Sign, outcome: Outcome) -> None:
-    """Move our open command, if there is one and `sign` concerns it."""
-    command, session = device.command, device.session
-    fate = TRANSITIONS.get((command.fate, sign)) if command else None
-    if command is None or fate is None:
-        return
-    command.fate = fate
-    outcome.fates += (fate,)
-    if fate is Fate.ACKNOWLEDGED:
-        session.failures = 0
-        device.lead = device.lead * 3 // 4
-    elif fate is not Fate.SENT:
-        session.failures += 1
-        session.next_decision = 0
-        if session.failures > FREE_RETRIES:
-            weak = device.abilities.accepted_powers and session.failures <= WEAK_DOWNLINK_FAILURES
-            longest = WEAK_DOWNLINK_WAIT_FRAMES if weak else MAX_WAIT_FRAMES
-            session.next_command = session.f_cnt + min(1 << session.failures, longest)
-    if fate is Fate.UNSENT:
-        device.debt = max(0.0, device.debt - 1)
-        device.lead = min(2 * device.lead + 1, MAX_LEAD)
-
-
-def abandon(device: Device, outcome: Outcome) -> None:
-    """Close our open command, whose session or lease has ended."""
-    advance(device, Sign.TURN_PASSED, outcome)
-    advance(device, Sign.SILENCE, outcome)
+def begin(device: Device, uplink: Uplink) -> None:
+    """Take the first uplink that we see of a session. Only a join shows that it is at full power."""
+    session = device.session
+    session.believed = Setting(uplink.dr, 0, 1)
+    _use(session, session.believed, session.certain)
+    if not session.from_join:
+        lose_track(device)
 
 
 def see_downlink(device: Device, downlink: Downlink, outcome: Outcome) -> None:
@@ -76,20 +70,20 @@ def see_downlink(device: Device, downlink: Downlink, outcome: Outcome) -> None:
     if command is None or session.f_cnt < command.start:
         return
     if request == command.setting:
-        advance(device, Sign.REQUEST_SEEN, outcome)
+        advance(device, CommandEvent.REQUEST_SEEN, outcome)
     elif request != session.believed and request[1:] == command.setting[1:]:
         # Our power and repeats at another rate: the plugin applied the operator's limit.
         low, high = session.dr_range
         session.dr_range = (low, request.dr) if request.dr < command.setting.dr else (request.dr, high)
         command.setting = request
-        advance(device, Sign.REQUEST_SEEN, outcome)
+        advance(device, CommandEvent.REQUEST_SEEN, outcome)
 
 
 def see_uplink(device: Device, uplink: Uplink, gap: int, outcome: Outcome) -> Setting:
     """Work out the setting behind this uplink. Returns the one behind the `gap` frames before it."""
-    session = device.session
-    if device.commands and device.commands[-1].fate is _WANTED and session.f_cnt >= device.commands[-1].start:
-        advance(device, Sign.TURN_PASSED, outcome)
+    session, commands = device.session, device.commands
+    if commands and commands[-1].state is _WANTED and session.f_cnt >= commands[-1].start:
+        advance(device, CommandEvent.TURN_PASSED, outcome)
     request, session.request = session.request, None
     answer = uplink.mac.answer if uplink.mac else None
     if uplink.dr != session.believed.dr:
@@ -98,32 +92,64 @@ def see_uplink(device: Device, uplink: Uplink, gap: int, outcome: Outcome) -> Se
         if answer is None:
             _take_silence(device, request, uplink, gap, outcome)
         else:
-            _take_answer(device, request, answer, outcome)
+            _take_answer(device, request, uplink, answer, outcome)
     elif answer is not None:
         lose_track(device)
     during_gap = session.setting
     if uplink.dr != during_gap.dr:
-        session.setting = Setting(uplink.dr, 0, during_gap.nb_trans)
-        session.next_decision = 0
+        _follow_own_rate(device, uplink)
     _follow_back_off(session, uplink)
-    device.abilities.used_drs.add(uplink.dr)
+    _age_abilities(device, uplink)
+    session.confirms = uplink.confirmed
     session.doubted_frames = 0 if session.certain else session.doubted_frames + 1
     if session.doubted_frames == MAX_DOUBTED_FRAMES:
         lose_track(device)
     return during_gap
 
 
+def assume_full_power(session: Session, dr: int, nb_trans: int, certain: bool) -> None:
+    """For a device that has gone back to full power by itself."""
+    _use(session, Setting(dr, 0, nb_trans), certain)
+    session.next_decision = 0
+
+
 def lose_track(device: Device) -> None:
-    """The power is anyone's guess. Assuming the most makes the link look no better than it is."""
+    """The power is unknown. Assuming the most makes the link look no better than it is."""
     session = device.session
     if session.setting.power:
         device.link.loosen(2.0 * session.setting.power)
-    session.setting = session.setting._replace(power=0)
-    session.certain = device.calibrated = False
+    _use(session, session.setting._replace(power=0), certain=False)
+    device.calibrated = False
 
 
-def _take_answer(device: Device, request: Setting, answer: Answer, outcome: Outcome) -> None:
-    session, abilities = device.session, device.abilities
+def _use(session: Session, setting: Setting, certain: bool) -> None:
+    # NbTrans 0 asks for the default.
+    session.setting, session.certain = setting if setting.nb_trans else setting._replace(nb_trans=1), certain
+
+
+def _take_answer(device: Device, request: Setting, uplink: Uplink, answer: Answer, outcome: Outcome) -> None:
+    session = device.session
+    if all(answer):
+        _note_refusals(device, request, answer)
+        session.believed = request._replace(nb_trans=max(1, request.nb_trans))
+        if uplink.adr and request.dr != session.setting.dr:
+            _note_obedience(device, ignored=uplink.dr == session.setting.dr)
+        _use(session, request._replace(dr=uplink.dr) if uplink.dr == session.setting.dr else request, True)
+    elif uplink.adr or not answer.channels:
+        if uplink.adr:
+            _note_refusals(device, request, answer)
+        session.refusals += 1
+        if not answer.power and request.power == 0:
+            session.believed = session.believed._replace(power=1)  # ChirpStack's allowance for the RN2483
+        advance(device, CommandEvent.REJECTED, outcome)
+        return
+    # With the ADR bit off a device takes only the channel mask, which ChirpStack counts as a success.
+    session.refusals = session.unproven_mask = 0
+    advance(device, CommandEvent.ACCEPTED, outcome)
+
+
+def _note_refusals(device: Device, request: Setting, answer: Answer) -> None:
+    abilities = device.abilities
     if answer.power:
         abilities.accepted_powers.add(request.power)
         abilities.refused_powers.discard(request.power)
@@ -132,16 +158,16 @@ def _take_answer(device: Device, request: Setting, answer: Answer, outcome: Outc
         abilities.accepted_powers.discard(request.power)
     if not answer.dr:
         abilities.refused_drs.add(request.dr)
-    if all(answer):
-        # NbTrans 0 asks for the default.
-        session.setting = session.believed = request._replace(nb_trans=max(1, request.nb_trans))
-        session.certain, session.strikes, session.unproven_mask = True, 0, 0
-        advance(device, Sign.ACCEPTED, outcome)
-        return
-    session.strikes += 1
-    if not answer.power and request.power == 0:
-        session.believed = session.believed._replace(power=1)  # ChirpStack's allowance for the RN2483
-    advance(device, Sign.REJECTED, outcome)
+
+
+def _note_obedience(device: Device, ignored: bool) -> None:
+    """The device has accepted another rate, and either made the change or `ignored` it."""
+    abilities = device.abilities
+    abilities.ignored_rates = min(abilities.ignored_rates + 1, 16) if ignored else 0
+    doublings = abilities.ignored_rates - IGNORED_RATES
+    abilities.rate_retry_in = min(RATE_RETRY_FRAMES << doublings, MAX_WAIT_FRAMES) if doublings >= 0 else 0
+    if ignored:
+        device.session.next_decision = 0
 
 
 def _take_silence(device: Device, request: Setting, uplink: Uplink, gap: int, outcome: Outcome) -> None:
@@ -150,11 +176,22 @@ def _take_silence(device: Device, request: Setting, uplink: Uplink, gap: int, ou
     changed_rate = request.dr != session.setting.dr
     answer_may_be_lost = gap > 0 or uplink.mac is None
     if uplink.dr == request.dr and request != session.setting and (changed_rate or answer_may_be_lost):
-        session.setting = request._replace(nb_trans=max(1, request.nb_trans))
-        session.certain = changed_rate
+        _use(session, request, certain=changed_rate)
     if answer_may_be_lost and not changed_rate:
         session.next_decision = 0
-    advance(device, Sign.SILENCE, outcome)
+    advance(device, CommandEvent.SILENCE, outcome)
+
+
+def _follow_own_rate(device: Device, uplink: Uplink) -> None:
+    """ADR back-off restores full power before it lowers the rate. The retries of a confirmed frame do not."""
+    session = device.session
+    dr, power, nb_trans = session.setting
+    if uplink.confirmed and uplink.dr < dr:
+        device.abilities.rate_drops += 1 / RATE_DROP_FRAMES
+        _use(session, Setting(uplink.dr, power, nb_trans), session.certain and not power)
+        session.next_decision = 0
+    else:
+        assume_full_power(session, uplink.dr, nb_trans, session.certain)
 
 
 def _follow_back_off(session: Session, uplink: Uplink) -> None:
@@ -164,5 +201,13 @@ def _follow_back_off(session: Session, uplink: Uplink) -> None:
         sent, at_least = session.downlink_f_cnt, uplink.f_cnt - ACK_LIMIT
         session.heard_downlink_f_cnt = sent if sent > at_least else at_least
     elif uplink.f_cnt - session.heard_downlink_f_cnt > ACK_LIMIT + ACK_DELAY and session.setting.power:
-        session.setting = session.setting._replace(power=0)
-        session.next_decision = 0
+        assume_full_power(session, session.setting.dr, session.setting.nb_trans, session.certain)
+
+
+def _age_abilities(device: Device, uplink: Uplink) -> None:
+    abilities = device.abilities
+    abilities.used_drs.add(uplink.dr)
+    if abilities.rate_retry_in:
+        abilities.rate_retry_in -= 1
+    if abilities.rate_drops:
+        abilities.rate_drops -= abilities.rate_drops / RATE_DROP_FRAMES

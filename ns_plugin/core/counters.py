@@ -1,4 +1,4 @@
-"""Loss from frame counters."""
+"""Where an uplink stands in its device's run of frame counters."""
 
 from enum import Enum, auto
 
@@ -9,6 +9,10 @@ from ns_plugin.core.state import Device
 MAX_GAP = 16_384
 #: A counter this little behind is a frame that was overtaken, unless it is a first one.
 REORDER_WINDOW = 8
+#: A slow backhaul may deliver a frame this late. A duty cycle may delay each repeat by this much.
+LATEST_DELIVERY_S, LATEST_REPEAT_S = 60.0, 300.0
+#: LoRaWAN 1.0.2 sends a confirmed frame up to this many times.
+CONFIRMED_TRIES = 8
 _WRAP = 1 << 16
 
 
@@ -21,6 +25,8 @@ class Order(Enum):
     RENUMBERED = auto()
     #: A reboot, or a join that we did not see.
     RESTARTED = auto()
+    #: A new frame with the counter of the last, which ChirpStack accepts where its counter check is off.
+    STUCK = auto()
 
 
 #: The usual case, by a name that is quicker to look up than a member is in Python 3.11.
@@ -28,7 +34,7 @@ NEXT = Order.NEXT
 
 
 def classify(device: Device, uplink: Uplink) -> tuple[Order, int]:
-    """The uplink's place, and the number of frames missing before it."""
+    """The uplink's place, and the number of counters missing before it."""
     session, f_cnt = device.session, uplink.f_cnt
     last = session.f_cnt
     if uplink.time < device.time:
@@ -40,8 +46,19 @@ def classify(device: Device, uplink: Uplink) -> tuple[Order, int]:
         return Order.NEXT, max(0, f_cnt - 1) if session.from_join and f_cnt <= MAX_GAP else 0
     if f_cnt > last:
         return (NEXT, f_cnt - last - 1) if f_cnt - last <= MAX_GAP else (Order.RENUMBERED, 0)
-    if f_cnt == last or uplink.time == device.time or (f_cnt > 1 and last - f_cnt <= REORDER_WINDOW):
+    if f_cnt == last:
+        return Order.STALE if _may_be_a_copy(device, uplink) else Order.STUCK, 0
+    if uplink.time == device.time or (f_cnt > 1 and last - f_cnt <= REORDER_WINDOW):
         return Order.STALE, 0
     if (f_cnt - last) % _WRAP <= 64:
         return Order.RENUMBERED, 0
     return Order.RESTARTED, 0
+
+
+def _may_be_a_copy(device: Device, uplink: Uplink) -> bool:
+    """Whether it came soon enough to be a repeat of the last frame, or that frame by a slower route."""
+    elapsed_s, timing = uplink.time - device.time, device.timing
+    if timing.is_periodic and elapsed_s > max(0.8 * timing.period_s, 10.0):
+        return False
+    copies = CONFIRMED_TRIES if uplink.confirmed else device.session.setting.nb_trans
+    return elapsed_s < LATEST_DELIVERY_S + (copies - 1) * LATEST_REPEAT_S

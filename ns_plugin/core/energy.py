@@ -11,11 +11,12 @@ def charge_uplink(arms: Arms, uplink: Uplink, during_gap: Setting, outcome: Outc
     device = arms.device
     copy_mj = arms.transmitter.copy_mj
     if outcome.lost:
-        dr, power, nb_trans = during_gap
-        _charge(outcome, copy_mj(dr, power, round(device.payload_size)), outcome.lost * nb_trans)
-    dr, power, nb_trans = device.session.setting
+        dr, power, _ = during_gap
+        copies = outcome.lost * device.copies(during_gap)
+        _charge(outcome, copy_mj(dr, power, round(device.payload_size)), copies)
+    dr, power, _ = setting = device.session.setting
     device.copy_mj = copy_mj(dr, power, uplink.payload_size + (uplink.mac.size if uplink.mac else 0))
-    device.copies_owed = nb_trans - 1
+    device.copies_owed = device.copies(setting) - 1
     _charge(outcome, device.copy_mj, 1)
 
 

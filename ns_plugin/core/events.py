@@ -34,6 +34,8 @@ class Mac(Struct, frozen=True):
     adr_ack_req: bool = False
     #: Bytes of MAC commands that the frame carried.
     size: int = 0
+    #: It carried a TxParamSetupAns.
+    tx_param_answer: bool = False
 
 
 class Uplink(Struct, frozen=True, gc=False):
@@ -68,6 +70,8 @@ class Downlink(Struct, frozen=True):
     airtime_s: float
     #: The LinkADRReq that it carried, whoever asked for it.
     request: Setting | None = None
+    #: Whether the TxParamSetupReq that it carried limits the uplink's dwell time; None without one.
+    dwell_limited: bool | None = None
 
 
 class Join(Struct, frozen=True):

@@ -3,19 +3,31 @@
 from math import sqrt
 from operator import attrgetter
 
-from ns_plugin.core import caasi
+from ns_plugin.core import assignment, commands
 from ns_plugin.core.arms import Arms
+from ns_plugin.core.assignment import ASSIGNMENT_FRAMES, REVIEW_FRAMES, assign, unassign
+from ns_plugin.core.caasi import Survey
+from ns_plugin.core.calibration import Calibration, Correction
+from ns_plugin.core.channel_quality import weak_channels
 from ns_plugin.core.events import Setting, Uplink
-from ns_plugin.core.forecast import collision
-from ns_plugin.core.link import Levels, Link
-from ns_plugin.core.network import Network
+from ns_plugin.core.fades import Fades
+from ns_plugin.core.forecast import Forecast, collision
+from ns_plugin.core.link import IMPOSSIBLE_RUN, Levels, Link
+from ns_plugin.core.network import SATURATED_SNR_DB
 from ns_plugin.core.outcome import Outcome
 from ns_plugin.core.policies import BY_NAME
-from ns_plugin.core.state import Device
 from ns_plugin.core.transmitter import transmitter
 
-#: Frames between two tries at giving a device its channels, and between two looks at them after that.
-ASSIGNMENT_FRAMES, REVIEW_FRAMES = 32, 128
+__all__ = [
+    "ASSIGNMENT_FRAMES",
+    "REVIEW_FRAMES",
+    "assign",
+    "learn",
+    "measure",
+    "review_after_join",
+    "unassign",
+]
+
 #: A return to full power from less than this below it cannot be told from fading.
 VISIBLE_BACKOFF_DB = 4.0
 #: Frames between two looks at the collisions that a device should expect.
@@ -24,6 +36,14 @@ COLLISION_FRAMES = 32
 MAX_UNHEARD = 3
 #: Most changes of power come in a device's first frames, and not all from us.
 YOUNG_FRAMES = 48
+#: Frames between two looks for weak channels: for a new link, and from this many frames on.
+CHANNEL_FRAMES, SETTLED_CHANNEL_FRAMES, SETTLED_FRAMES = 8, 64, 128
+#: Frames per channel that a gateway's counts remember.
+GATEWAY_MEMORY_FRAMES = 256
+#: After a join, a level this many standard deviations from the belief means that the device was moved.
+MOVED_DEVIATIONS = 3.5
+#: A correction that moves the predicted loss by this much calls for a decision.
+NOTABLE_CORRECTION = 0.02
 _SNR = attrgetter("snr")
 
 
@@ -44,6 +64,25 @@ def measure(arms: Arms, uplink: Uplink, gap: int = 0) -> Levels:
     return levels
 
 
+def review_after_join(arms: Arms, uplink: Uplink, levels: Levels) -> None:
+    """What was learnt before a join is only a hint: the device may have been moved in between."""
+    device, link = arms.device, arms.device.link
+    if not (link.paths and levels):
+        return
+    if link.weak is not None and uplink.frequency_hz in link.weak_hz:
+        link.loosen(8.0)  # A weak channel cannot show the level, so the next frame must.
+        return
+    link.paths = [path for path in link.paths if path.gateway in levels]
+    errors = [levels[path.gateway][0] - path.mean_db for path in link.paths]
+    error_db, spread_db = abs(sum(errors) / len(errors)) if errors else 99.0, sqrt(link.spread_db2)
+    if error_db < MOVED_DEVIATIONS * spread_db:
+        link.loosen(max(error_db, spread_db / 2))
+    else:
+        device.link, device.calibration, device.fades = Link(), Calibration(), Fades()
+        device.survey = Survey()
+        device.power.follow("")
+
+
 def learn(
     arms: Arms, uplink: Uplink, levels: Levels, before: Setting, during_gap: Setting, outcome: Outcome
 ) -> None:
@@ -52,39 +91,98 @@ def learn(
     link, session = device.link, device.session
     if options.excluded_gateways:
         link.forget(options.excluded_gateways)
+    on_weak_channel = uplink.frequency_hz in link.weak_hz
     if session.certain:
         if not device.calibrated:
-            device.calibrated = True
+            device.calibrated, device.fades = True, Fades()
             link.loosen(10.0)
             device.power.follow("")
-        if _watch_power(arms, uplink, levels):
+        if not on_weak_channel and _watch_power(arms, uplink, levels):
+            device.fades.usual_db = max(path.mean_db for path in link.paths) if link.paths else 0.0
             return
     elif device.calibrated:
-        return  # one of two settings is in use, and a command is about to settle which
-    setting, lost = session.setting, 0 if session.unproven_mask else outcome.lost
-    if lost and link.paths:
-        _expect_collisions(arms, during_gap)
-        link.lose(lost, arms.need_db(during_gap.dr, during_gap.power), during_gap.nb_trans, levels)
-    if setting.dr > before.dr:
-        link.speed_up(setting.dr - before.dr)
-    if setting != before or link.frames < COLLISION_FRAMES or not link.frames % COLLISION_FRAMES:
-        _expect_collisions(arms, setting)
-    link.hear(levels, arms.need_db(setting.dr, setting.power), setting.nb_trans)
+        return  # One of two settings is in use, and a command is about to settle which.
+    lost = 0 if session.unproven_mask else outcome.lost
+    _update_link(arms, uplink, levels, before, during_gap, lost)
+    if not link.paths:
+        return
+    if not (levels and _is_in_fade(arms, levels, during_gap, lost, on_weak_channel)):
+        _compare_with_prediction(arms, during_gap, lost)
     if session.certain:
         credit = BY_NAME[options.policy].credit
         if lost:
             credit(arms, during_gap, 0, lost)
-        credit(arms, setting, 1, 0)
-    if link.paths and device.sdk is None:
+        credit(arms, session.setting, 1, 0)
+    if device.sdk is None:
         _survey(arms, uplink, levels)
+        assignment.review(arms)
+
+
+def _update_link(
+    arms: Arms, uplink: Uplink, levels: Levels, before: Setting, during_gap: Setting, lost: int
+) -> None:
+    device, link, setting = arms.device, arms.device.link, arms.device.session.setting
+    if lost and link.paths:
+        _expect_collisions(arms, during_gap)
+        link.lose(lost, arms.need_db(during_gap.dr, during_gap.power), device.copies(during_gap), levels)
+    if setting.dr > before.dr:
+        link.speed_up(setting.dr - before.dr)
+        device.calibration.speed_up(setting.dr, setting.dr - before.dr)
+    if setting != before or link.frames < COLLISION_FRAMES or not link.frames % COLLISION_FRAMES:
+        _expect_collisions(arms, setting)
+    link.hear(levels, arms.need_db(setting.dr, setting.power), device.copies(setting), uplink.frequency_hz)
+    receptions = uplink.receptions
+    snr_db = receptions[0].snr if len(receptions) == 1 else max(map(_SNR, receptions), default=0.0)
+    link.snr_level_db = snr_db + arms.backoff_db(setting.power) if snr_db >= SATURATED_SNR_DB else None
 
 
 def _expect_collisions(arms: Arms, setting: Setting) -> None:
-    sf, backoff_db = arms.region.sfs[setting.dr], arms.backoff_db(setting.power)
-    for path in arms.device.link.paths:
-        path.collision = collision(
-            arms.network.collisions(path.gateway).suffered, sf, path.mean_db - backoff_db
-        )
+    sf, backoff_db, link = arms.region.sfs[setting.dr], arms.backoff_db(setting.power), arms.device.link
+    for path in link.paths:
+        suffered = arms.network.collisions(path.gateway).suffered
+        path.collision = collision(suffered, sf, path.mean_db - backoff_db)
+        if link.weak is not None and path is link.paths[0]:
+            link.weak.collision = collision(suffered, sf, link.weak.mean_db - backoff_db)
+
+
+def _is_in_fade(arms: Arms, levels: Levels, during_gap: Setting, lost: int, on_weak_channel: bool) -> bool:
+    """Whether this frame or the gap before it fell in a deep fade, which is accounted for apart."""
+    device = arms.device
+    level_db, measured = max(levels.values())
+    if on_weak_channel or not measured:
+        if not (lost and device.fades.frames):
+            return False
+        level_db = device.fades.run_db if device.fades.run else device.fades.usual_db
+    improbable = lost > 2 and device.calibration.loss_in_use() ** lost < IMPOSSIBLE_RUN
+    need_db = arms.need_db(during_gap.dr, during_gap.power) if lost else 0.0
+    faded = device.fades.observe(level_db, lost, need_db, improbable and measured)
+    device.link.news |= faded and not device.fades.run
+    return faded
+
+
+def _compare_with_prediction(arms: Arms, during_gap: Setting, lost: int) -> None:
+    """Count the frames at their settings, and correct the predictions when enough is new."""
+    device, calibration, setting = arms.device, arms.device.calibration, arms.device.session.setting
+    if lost and during_gap != setting:
+        _count_at(arms, during_gap, 0, lost)
+        lost = 0
+    _count_at(arms, setting, 1, lost)
+    if calibration.is_due():
+        old, miss = calibration.correction, calibration.measurements[0].miss
+        calibration.fit(several_gateways=len(device.link.paths) > 1)
+        if old is not None and (new := calibration.correction) is not None:
+            change = new.frames_lost(miss, setting.nb_trans) - old.frames_lost(miss, setting.nb_trans)
+            device.link.news |= abs(change) > NOTABLE_CORRECTION
+
+
+def _count_at(arms: Arms, setting: Setting, delivered: int, lost: int) -> None:
+    calibration, link = arms.device.calibration, arms.device.link
+    measurement = calibration.at(setting)
+    if lost or link.news or measurement.frames < 4 or not link.frames & 31:
+        forecast = Forecast(link, arms.network, calibration.correction or Correction(), cautious=False)
+        worse, better = forecast.misses(arms.region.sfs[setting.dr], arms.backoff_db(setting.power))
+        measurement.chance = (worse**setting.nb_trans + better**setting.nb_trans) / 2
+    calibration.count(measurement, delivered, lost)
 
 
 def _watch_power(arms: Arms, uplink: Uplink, levels: Levels) -> bool:
@@ -114,7 +212,8 @@ def _watch_power(arms: Arms, uplink: Uplink, levels: Levels) -> bool:
     if backoff_db < VISIBLE_BACKOFF_DB or watch.trial or not link.paths:
         watch.evidence = 0.0
     elif watch.sees_reset(link, levels, backoff_db):
-        device.session.setting = device.session.setting._replace(power=0)
+        dr, _, nb_trans = device.session.setting
+        commands.assume_full_power(device.session, dr, nb_trans, device.session.certain)
         return True
     return False
 
@@ -125,45 +224,37 @@ def _hears_all(link: Link, need_db: float) -> bool:
 
 
 def _survey(arms: Arms, uplink: Uplink, levels: Levels) -> None:
-    device = arms.device
-    cell = device.link.paths[0].gateway
-    level = levels.get(cell) or max(levels.values(), default=None)
+    """Note the frame's channel and level, for the device and for each gateway that heard it."""
+    device, link, hz = arms.device, arms.device.link, uplink.frequency_hz
+    level = levels.get(link.paths[0].gateway) or max(levels.values(), default=None)
     if level is not None:
-        device.survey.record(uplink.frequency_hz, level[0])
-    if device.link.frames % (ASSIGNMENT_FRAMES if device.assignment is None else REVIEW_FRAMES):
+        device.survey.record(hz, level[0])
+    for path in link.paths:
+        if (level := levels.get(path.gateway)) is not None:
+            arrivals = arms.network.gateways[path.gateway].arrivals
+            arrivals.record(hz, level[0] - path.mean_db if level[1] else 0.0, GATEWAY_MEMORY_FRAMES)
+    if not link.frames % (CHANNEL_FRAMES if link.frames < SETTLED_FRAMES else SETTLED_CHANNEL_FRAMES):
+        _find_weak_channels(arms)
+
+
+def _find_weak_channels(arms: Arms) -> None:
+    """By the device's own survey, and where that is still short, by its gateway's."""
+    device, link, rows = arms.device, arms.device.link, arms.device.survey.channels
+    weak_hz = weak_channels(device.survey, link.weak_hz)
+    if len(link.paths) == 1 and link.frames < 4 * SETTLED_FRAMES:
+        at_gateway = weak_channels(arms.network.gateways[link.paths[0].gateway].arrivals, link.weak_hz)
+        weak_hz |= at_gateway.intersection(rows)
+    if 3 * len(weak_hz) > 2 * len(rows):
+        weak_hz = frozenset()
+    share = len(weak_hz) / len(rows) if rows else 0.0
+    if weak_hz == link.weak_hz:
+        link.weak_share = share
         return
-    load, held = arms.network.gateway(cell).channels, device.assignment
-    if not device.survey.ready(len(load)):
-        return
-    if held is None or held.gateway != cell or caasi.has_drifted(device.survey, held, load):
-        assign(arms)
-
-
-def assign(arms: Arms, channels_hz: tuple[int, ...] = ()) -> None:
-    """Give the device `channels_hz`, or else the best that are left, without moving any other device."""
-    device, network = arms.device, arms.network
-    unassign(device, network)
-    cell = device.link.paths[0].gateway
-    load = network.gateway(cell).channels
-    with_cell = bool(channels_hz)
-    if with_cell:
-        _add_load(load, channels_hz, 1)
-    else:
-        channels_hz = caasi.place(
-            device.survey, load, max(arms.options.channel_group, arms.region.min_channels)
-        )
-    sfs = caasi.usable_sfs(device.link, arms.region.sfs)
-    device.assignment = caasi.Assignment(cell, channels_hz, sfs, device.survey.level_db, with_cell)
-
-
-def unassign(device: Device, network: Network) -> None:
-    """Take the device off its gateway's channels. Call this before dropping a device's state."""
-    if (held := device.assignment) is not None:
-        _add_load(network.gateway(held.gateway).channels, held.channels_hz, -1)
-        device.assignment = None
-
-
-def _add_load(load: dict[int, int], channels_hz: tuple[int, ...], devices: int) -> None:
-    for hz in channels_hz:
-        total = load.get(hz, 0) + devices
-        load[hz] = total if total > 0 else 0
+    heard, is_new = sum(rows[hz][0] for hz in weak_hz), link.weak is None
+    link.set_weak_channels(weak_hz, share, sum(rows[hz][0] * rows[hz][1] for hz in weak_hz) / (heard or 1))
+    if is_new:
+        sent = (device.survey.frames - heard) * share / (1 - share)
+        link.miss_on_weak_channels(round(sent - heard), arms.need_db(*device.session.setting[:2]))
+        for measurement in device.calibration.measurements:  # They held this loss as unexplained.
+            measurement.scale(0.1)
+        device.calibration.fit(several_gateways=len(link.paths) > 1)

@@ -3,12 +3,17 @@
 A frame's *level* is the SNR that it would have had at full power. Levels scatter around a mean per
 gateway. A heard frame is a reading of that; a missed one is a censored reading, a collision, or a
 stray loss that neither explains. Each updates a Gaussian belief by matching moments.
+
+Channels that are far weaker than the rest have a belief of their own, so that they neither widen the
+spread nor call for a slower rate on the others.
 """
 
 from collections.abc import Mapping
 from math import erfc, exp, sqrt
 
 from msgspec import Struct
+
+from ns_plugin.core.stored_names import stored_as
 
 MAX_PATHS = 4
 #: The variance of levels that is assumed at first, and the frames that this guess is worth.
@@ -19,13 +24,13 @@ MAX_SURPRISE = 12.0
 #: Frames over which the spread and the stray losses are remembered.
 MEMORY_FRAMES = 300.0
 PRIOR_STRAY, PRIOR_HEARD = 0.2, 40.0
-#: How far the mean wanders per frame: on a steady link, and at most.
+#: The variance by which the mean drifts per frame: on a steady link, and at most.
 STEADY_WANDER_DB2, MAX_WANDER_DB2 = 0.001, 1.0
-#: The share of the excess wander that is forgotten per frame.
+#: The share of the excess drift that is forgotten per frame.
 CALMING = 0.01
 #: Errors beyond the slack add up, in standard deviations; at the threshold the link has changed.
 CHANGE_SLACK, CHANGE_THRESHOLD = 0.75, 6.0
-#: Losses less likely than these call for a decision, and cast doubt on the whole belief.
+#: Losses less likely than these call for a decision, and widen the whole belief.
 ODD_RUN, IMPOSSIBLE_RUN = 0.02, 0.001
 #: The most transmissions that one gap counts for, and that a blackout does.
 MAX_MISSES, BLACKOUT_MISSES = 24, 3
@@ -34,8 +39,12 @@ SHARED_MISSES = 0.15
 #: Real receivers decode a little under the floor, and report much the same SNR for all frames near it.
 #: On a path with this share of readings under the floor, a reading within the blur says only "heard".
 BLURRED_SHARE, BLUR_DB = 0.05, 3.0
-#: Where a gateway cannot measure: the doubt at first, and what each frame adds so that we probe.
+#: Where a gateway cannot measure: the variance at first, and what each frame adds so that we probe.
 UNMEASURED_DOUBT_DB2, UNMEASURED_WANDER_DB2 = 36.0, 0.01
+#: The autocorrelation of successive readings: the most that is put down to chance, and the most believed.
+CHANCE_CORRELATION, MAX_SLOW_SHARE = 0.1, 0.6
+#: Interference comes and goes, so the belief about weak channels starts wide and drifts more.
+WEAK_VARIANCE_DB2, WEAK_DRIFT_DB2 = 16.0, 0.02
 ROOT_HALF = sqrt(0.5)
 
 #: Gateway -> level in dB, and whether that was measured rather than guessed.
@@ -61,7 +70,7 @@ class Path(Struct, array_like=True, gc=False):
 
     gateway: str
     mean_db: float
-    #: Variance of our belief about the mean.
+    #: `variance_db2`: that of our belief about the mean.
     doubt_db2: float
     #: Recent transmissions that were heard, and that were lost for no reason that we model.
     heard: float = 0.0
@@ -72,6 +81,8 @@ class Path(Struct, array_like=True, gc=False):
     measured: bool = True
     #: The share of recent readings that were under the floor.
     under_floor: float = 0.0
+
+    variance_db2 = stored_as("doubt_db2", float)
 
     @property
     def stray_rate(self) -> float:
@@ -85,29 +96,53 @@ class Link(Struct, array_like=True):
     paths: list[Path] = []
     spread_db2: float = PRIOR_SPREAD_DB2
     spread_frames: float = PRIOR_SPREAD_FRAMES
+    #: `drift_db2`: the variance by which the means drift per frame.
     wander_db2: float = STEADY_WANDER_DB2
     frames: int = 0
+    #: The two sums of the CUSUM test for a change in level.
     rise: float = 0.0
     fall: float = 0.0
     #: Set when something happened that a policy should look at now; the policy's caller clears it.
     news: bool = False
+    #: The weak channels, the share of transmissions that hop onto them, and the best level there.
+    weak_hz: frozenset[int] = frozenset()
+    weak_share: float = 0.0
+    weak: Path | None = None
+    #: Of the errors of successive readings at the best gateway; and the last one, in standard deviations.
+    autocorrelation: float = 0.0
+    last_error: float = 0.0
+    #: The last frame's level by its SNR alone, if that was saturated and so RSSI stood in.
+    snr_level_db: float | None = None
+
+    drift_db2 = stored_as("wander_db2", float)
+
+    @property
+    def slow_share(self) -> float:
+        """The share of the spread that lasts from one frame to the next, and so is common to repeats."""
+        share = self.autocorrelation - CHANCE_CORRELATION
+        return 0.0 if share < 0 else share if share < MAX_SLOW_SHARE else MAX_SLOW_SHARE
 
     def reach(self, need_db: float) -> float:
         """The chance that one transmission is strong enough for the best-placed gateway."""
         return max([self._clears(path, need_db) for path in self.paths] or [0.0])
 
-    def hear(self, levels: Levels, need_db: float, nb_trans: int) -> None:
+    def hear(self, levels: Levels, need_db: float, nb_trans: int, frequency_hz: int = 0) -> None:
         """Learn from a delivered frame, which needed level `need_db`."""
         paths = self.paths
         if nb_trans > 1 and paths:
             # A firm belief moves so little that four frames' unseen copies can be taken at once.
-            batch = 4 if paths[0].doubt_db2 < 0.5 else 1
+            batch = 4 if paths[0].variance_db2 < 0.5 else 1
             if not self.frames % batch:
                 self._miss_everywhere(need_db, batch * copies_missed(self._miss_chance(need_db), nb_trans))
-        wander = self.wander_db2 = self.wander_db2 + CALMING * (STEADY_WANDER_DB2 - self.wander_db2)
+        drift = self.drift_db2 = self.drift_db2 + CALMING * (STEADY_WANDER_DB2 - self.drift_db2)
+        if (weak := self.weak) is not None:
+            weak.variance_db2 += drift + WEAK_DRIFT_DB2
+            if levels and frequency_hz in self.weak_hz:
+                self._hear_weak(weak, max(levels.values()), need_db)
+                return
         known = 0
         for path in paths:
-            path.doubt_db2 += wander
+            path.variance_db2 += drift
             level = levels.get(path.gateway)
             if level is None:
                 self._miss(path, need_db, 1.0)
@@ -118,7 +153,7 @@ class Link(Struct, array_like=True):
             level_db, path.measured = level
             if not path.measured:
                 self._hit(path, need_db)
-                path.doubt_db2 += UNMEASURED_WANDER_DB2
+                path.variance_db2 += UNMEASURED_WANDER_DB2
             elif (path.under_floor or level_db < need_db) and _is_blurred(path, level_db - need_db):
                 self._hit(path, need_db)
                 if path is paths[0]:  # Such readings hide the spread, so fall back on the prior.
@@ -144,15 +179,35 @@ class Link(Struct, array_like=True):
         for _ in range(misses):
             self._miss_everywhere(need_db, 1.0)
 
+    def set_weak_channels(self, weak_hz: frozenset[int], share: float, level_db: float) -> None:
+        """Keep these channels apart from now on. `level_db` is the mean of what was heard on them."""
+        added = not weak_hz <= self.weak_hz
+        self.weak_hz, self.weak_share, self.news = weak_hz, share, True
+        if not weak_hz:
+            self.weak = None
+        elif self.weak is None:
+            self.weak = Path("", level_db, WEAK_VARIANCE_DB2)
+        if added:  # Their readings and losses have gone into the belief about the others.
+            self.spread_frames = min(self.spread_frames, 4 * PRIOR_SPREAD_FRAMES)
+            self.loosen(1.5)
+            for path in self.paths:
+                path.heard, path.stray = path.heard / 2, path.stray / 4
+
+    def miss_on_weak_channels(self, copies: int, need_db: float) -> None:
+        """Learn from transmissions that must have hopped onto them, and were not heard."""
+        if self.weak is not None:
+            for _ in range(min(copies, MAX_MISSES)):
+                self._miss(self.weak, need_db, 1.0)
+
     def loosen(self, by_db: float) -> None:
         """Admit that the means may be off by about `by_db`."""
-        for path in self.paths:
-            path.doubt_db2 = max(path.doubt_db2, by_db * by_db)
+        for path in self._all_paths():
+            path.variance_db2 = max(path.variance_db2, by_db * by_db)
         self.rise = self.fall = 0.0
         self.news = True
 
     def shift(self, by_db: float) -> None:
-        for path in self.paths:
+        for path in self._all_paths():
             path.mean_db += by_db
         self.rise = self.fall = 0.0
         self.news = True
@@ -170,12 +225,21 @@ class Link(Struct, array_like=True):
         self.paths = [path for path in self.paths if path.gateway not in gateways]
 
     def _clears(self, path: Path, need_db: float) -> float:
-        return 0.5 * erfc((need_db - path.mean_db) / sqrt(2 * (path.doubt_db2 + self.spread_db2)))
+        return 0.5 * erfc((need_db - path.mean_db) / sqrt(2 * (path.variance_db2 + self.spread_db2)))
+
+    def _all_paths(self) -> list[Path]:
+        return self.paths if self.weak is None else [*self.paths, self.weak]
 
     def _miss_chance(self, need_db: float) -> float:
         """The chance that no gateway hears one transmission at the present setting."""
+        miss = self._miss_on(self.paths, need_db)
+        if self.weak is None:
+            return miss
+        return miss + self.weak_share * (self._miss_on([self.weak], need_db) - miss)
+
+    def _miss_on(self, paths: list[Path], need_db: float) -> float:
         everywhere = best = 1.0
-        for path in self.paths:
+        for path in paths:
             miss = 1 - (1 - path.stray_rate) * (1 - path.collision) * self._clears(path, need_db)
             everywhere *= miss
             best = miss if miss < best else best
@@ -196,36 +260,54 @@ class Link(Struct, array_like=True):
         missed = float(min(self.frames, 20))
         for gateway, (level_db, measured) in levels.items():
             if gateway not in known:
-                doubt = self.spread_db2 if measured else UNMEASURED_DOUBT_DB2
-                self.paths.append(Path(gateway, level_db, doubt, 1.0, missed, 0.0, measured))
+                variance = self.spread_db2 if measured else UNMEASURED_DOUBT_DB2
+                self.paths.append(Path(gateway, level_db, variance, 1.0, missed, 0.0, measured))
         if len(self.paths) > MAX_PATHS:
             self.paths.sort(key=lambda path: (path.stray_rate - 1) * self._clears(path, need_db))
             del self.paths[MAX_PATHS:]
 
+    def _hear_weak(self, path: Path, level: tuple[float, bool], need_db: float) -> None:
+        path.heard += 1 - path.heard / MEMORY_FRAMES
+        path.stray -= path.stray / MEMORY_FRAMES
+        level_db, path.measured = level
+        if path.measured:
+            gain = path.variance_db2 / (path.variance_db2 + self.spread_db2)
+            path.mean_db += gain * (level_db - path.mean_db)
+            path.variance_db2 *= 1 - gain
+        else:
+            self._hit(path, need_db)
+        self.frames += 1
+
     def _read(self, path: Path, level_db: float) -> None:
-        error, total = level_db - path.mean_db, path.doubt_db2 + self.spread_db2
+        error, total = level_db - path.mean_db, path.variance_db2 + self.spread_db2
         if path is self.paths[0] and self._has_changed(error / sqrt(total)):
             self.loosen(2 * sqrt(self.spread_db2))
-            self.wander_db2 = min(4 * self.wander_db2 + 0.02, MAX_WANDER_DB2)
-            total = path.doubt_db2 + self.spread_db2
-        gain = path.doubt_db2 / total
+            self.drift_db2 = min(4 * self.drift_db2 + 0.02, MAX_WANDER_DB2)
+            total = path.variance_db2 + self.spread_db2
+        gain = path.variance_db2 / total
         path.mean_db += gain * error
-        path.doubt_db2 *= 1 - gain
+        path.variance_db2 *= 1 - gain
         surprise = error * error / total
         self._learn_spread((surprise if surprise < MAX_SURPRISE else MAX_SURPRISE) - 1, total, 1.0)
 
     def _has_changed(self, z: float) -> bool:
         z = 3.0 if z > 3 else -3.0 if z < -3 else z
+        self.autocorrelation += (z * self.last_error - self.autocorrelation) / (self.spread_frames + 32)
+        self.last_error = z
         rise, fall = self.rise + z - CHANGE_SLACK, self.fall - z - CHANGE_SLACK
         self.rise, self.fall = rise if rise > 0 else 0.0, fall if fall > 0 else 0.0
         return rise > CHANGE_THRESHOLD or fall > CHANGE_THRESHOLD
 
     def _miss_everywhere(self, need_db: float, weight: float) -> None:
+        if self.weak is not None:  # The channel is unknown, so each belief takes its posterior share.
+            share = self.weak_share * self._miss_on([self.weak], need_db) / self._miss_chance(need_db)
+            self._miss(self.weak, need_db, weight * share)
+            weight *= 1 - share
         for path in self.paths:
             self._miss(path, need_db, weight)
 
     def _miss(self, path: Path, need_db: float, weight: float) -> None:
-        total = path.doubt_db2 + self.spread_db2
+        total = path.variance_db2 + self.spread_db2
         z = (need_db - path.mean_db) / sqrt(total)
         weak, stray, clear = 0.5 * erfc(-z * ROOT_HALF), path.stray_rate, 1 - path.collision
         survives = (1 - stray) * clear
@@ -238,17 +320,17 @@ class Link(Struct, array_like=True):
 
     def _hit(self, path: Path, need_db: float) -> None:
         """Heard, by a gateway that cannot say how well."""
-        total = path.doubt_db2 + self.spread_db2
+        total = path.variance_db2 + self.spread_db2
         z = min((need_db - path.mean_db) / sqrt(total), 5.0)
         self._bound(path, z, -_density(z) / normal_cdf(-z), total, 1.0)
 
     def _bound(self, path: Path, z: float, pull: float, total: float, weight: float) -> None:
         """Apply a one-sided reading; `pull` is the slope of its log-likelihood in `z`."""
-        share = weight * path.doubt_db2 / total
+        share = weight * path.variance_db2 / total
         path.mean_db -= share * pull * sqrt(total)
         kept = 1 - share * pull * (pull + z)
-        path.doubt_db2 *= kept if kept > 0.1 else 0.1
-        if path is self.paths[0] and path.measured:
+        path.variance_db2 *= kept if kept > 0.1 else 0.1
+        if path.measured and path is self.paths[0]:
             self._learn_spread(-z * pull, total, weight)
             if self.rise and pull > 0:  # Near the floor only the strong frames are read, which is no rise.
                 self.rise = max(0.0, self.rise - weight * pull)

@@ -1,22 +1,24 @@
 """The core's one entry point: apply an event to a device."""
 
-from ns_plugin.core import commands, energy, learning, steering
+from ns_plugin.core import accounting, budgets, commands, energy, learning, payloads, sessions, steering
+from ns_plugin.core.accounting import RECENT_FRAMES
 from ns_plugin.core.arms import Arms
 from ns_plugin.core.counters import NEXT, Order, classify
-from ns_plugin.core.events import Downlink, Event, Join, Setting, Uplink
+from ns_plugin.core.events import Downlink, Event, Join, Uplink
 from ns_plugin.core.network import Network
 from ns_plugin.core.options import Options
 from ns_plugin.core.outcome import Outcome
 from ns_plugin.core.regions import Region
 from ns_plugin.core.sdk import inbox, serving
+from ns_plugin.core.sessions import MASK_PROOF_FRAMES
 from ns_plugin.core.state import Device, Session, Status
 
-#: A device that hops over a whole fixed plan is heard one time in eight; it does not send this
-#: many frames in a row to the gateway's channels by chance.
-MASK_PROOF_FRAMES = 4
+__all__ = ["MASK_PROOF_FRAMES", "RECENT_FRAMES", "step"]
+
 #: After an uplink that we cannot steer, the device stays with stock ADR for this many frames.
 UNSUPPORTED_FRAMES = 32
-RECENT_FRAMES = 100
+#: A relay forwards other devices' frames on this FPort. Its events show no payload, whatever their size.
+RELAY_PORT = 226
 
 
 def step(device: Device, event: Event, region: Region | None, options: Options, network: Network) -> Outcome:
@@ -34,20 +36,82 @@ def step(device: Device, event: Event, region: Region | None, options: Options, 
     return outcome
 
 
-def _join(device: Device, join: Join, outcome: Outcome) -> None:
-    if join.time <= device.time:
+def _uplink(
+    device: Device,
+    uplink: Uplink,
+    region: Region | None,
+    options: Options,
+    network: Network,
+    outcome: Outcome,
+) -> None:
+    # 1. Place the frame in its session, and find how many are missing before it.
+    order, gap = classify(device, uplink)
+    if order is Order.STALE:
         outcome.duplicate = True
         return
-    _start_session(device, Session(join.dev_addr, from_join=True, certain=True), outcome)
-    device.time = join.time
+    device.session.counter_stuck = False
+    if order is not NEXT or device.session.f_cnt < 0:
+        sessions.follow_counter(device, uplink, region, order, outcome)
+    session, is_first = device.session, device.session.f_cnt < 0
+    unobserved = gap > 0 and accounting.was_unobserved(device, uplink, network)
+    missing = accounting.discount_skipped(device, uplink, gap, outcome)
 
-
-def _start_session(device: Device, session: Session, outcome: Outcome) -> None:
+    # 2. Work out the setting with which it was sent, and the one before it.
+    if unobserved or (uplink.mac is None and session.certain):
+        sessions.allow_for_unseen_commands(device, uplink)
     energy.settle(device, outcome)
-    commands.abandon(device, outcome)
-    device.session, device.lead = session, 0
-    if device.sdk is not None:
-        serving.new_session(device.sdk)
+    before = session.setting
+    during_gap = commands.see_uplink(device, uplink, missing, outcome)
+
+    # 3. Read the payload: the application's, or a control frame of the node SDK.
+    control = inbox.read(device, uplink, region) if uplink.f_port == options.control_port else None
+    session.is_relay |= uplink.f_port == RELAY_PORT
+    if control is None:
+        payloads.see_payload(device, uplink.payload_size)
+
+    # 4. Count what we cannot steer, and leave it to stock ADR.
+    if region is None or uplink.unsupported or session.is_relay or uplink.dr >= len(region.sfs):
+        accounting.count_frames(device, uplink, missing, unobserved, network, outcome)
+        _leave_to_stock(device, uplink, region, outcome)
+        return
+    if during_gap.dr >= len(region.sfs):
+        during_gap = session.setting
+    payloads.follow_dwell_time(device, uplink, region)
+    arms, sdk = Arms(device, region, options, network), device.sdk
+    if control is not None:
+        inbox.take(arms, uplink, control, outcome)
+        sdk = device.sdk
+    if sdk is not None:
+        serving.track_setting(device, sdk, uplink)
+
+    # 5. Measure and count.
+    levels = learning.measure(arms, uplink, missing)
+    accounting.count_frames(device, uplink, missing, unobserved, network, outcome)
+    if region.fixed_plan:
+        sessions.watch_channel_mask(session, before, missing)
+    if control is None:
+        outcome.bits = 8 * uplink.payload_size
+        device.totals.bits += outcome.bits
+    budgets.earn(device, 1 + outcome.lost, options)
+
+    # 6. Learn, charge the energy, and steer. A device that runs the SDK may steer itself.
+    if sdk is not None and sdk.self_steered:
+        serving.see_self_steered(arms, sdk, uplink, levels, outcome)
+    else:
+        if is_first:
+            learning.review_after_join(arms, uplink, levels)
+        learning.learn(arms, uplink, levels, before, during_gap, outcome)
+        energy.charge_uplink(arms, uplink, during_gap, outcome)
+        steering.steer(arms, uplink, outcome)
+    if sdk is not None:
+        serving.serve(arms, sdk, uplink, levels, outcome)
+
+
+def _leave_to_stock(device: Device, uplink: Uplink, region: Region | None, outcome: Outcome) -> None:
+    cause = "unknown_region" if region is None else "relay" if device.session.is_relay else "data_rate"
+    outcome.unsupported = uplink.unsupported or cause
+    device.session.next_command = uplink.f_cnt + UNSUPPORTED_FRAMES
+    steering.release(device, Status.UNSUPPORTED, outcome)
 
 
 def _downlink(
@@ -62,142 +126,18 @@ def _downlink(
         outcome.duplicate = True
         return
     device.downlink_time = downlink.time
+    if downlink.dwell_limited is not None:
+        payloads.see_dwell_request(device, downlink)
     if region is not None and device.session.f_cnt >= 0 and device.session.setting.dr <= region.max_dr:
+        arms = Arms(device, region, options, network)
         commands.see_downlink(device, downlink, outcome)
-        energy.charge_downlink(Arms(device, region, options, network), downlink, outcome)
+        budgets.see_downlink(arms, downlink)
+        energy.charge_downlink(arms, downlink, outcome)
 
 
-def _uplink(
-    device: Device,
-    uplink: Uplink,
-    region: Region | None,
-    options: Options,
-    network: Network,
-    outcome: Outcome,
-) -> None:
-    order, gap = classify(device, uplink)
-    if order is not NEXT or device.session.f_cnt < 0:
-        if order is Order.STALE:
-            outcome.duplicate = True
-            return
-        _renumber(device, uplink, region, order, outcome)
-    blind = gap > 0 and device.time < max(device.blind_until, network.blind_until) <= uplink.time
-    if blind or (uplink.mac is None and device.session.certain):
-        _doubt_what_was_missed(device, uplink)
-    energy.settle(device, outcome)
-    before = device.session.setting
-    during_gap = commands.see_uplink(device, uplink, gap, outcome)
-    control = inbox.read(device, uplink, region) if uplink.f_port == options.control_port else None
-    if control is None and uplink.payload_size != device.payload_size:
-        _note_payload(device, uplink)
-    if region is None or uplink.unsupported or uplink.dr >= len(region.sfs):
-        outcome.unsupported = uplink.unsupported or ("unknown_region" if region is None else "data_rate")
-        _count_frames(device, uplink, gap, blind, network, outcome)
-        _leave_to_stock(device, uplink, outcome)
+def _join(device: Device, join: Join, outcome: Outcome) -> None:
+    if join.time <= device.time:
+        outcome.duplicate = True
         return
-    if during_gap.dr >= len(region.sfs):
-        during_gap = device.session.setting
-    arms = Arms(device, region, options, network)
-    if control is not None:
-        inbox.take(arms, uplink, control, outcome)
-    sdk = device.sdk
-    if sdk is not None:
-        serving.track_setting(device, sdk, uplink)
-    levels = learning.measure(arms, uplink, gap)
-    _count_frames(device, uplink, gap, blind, network, outcome)
-    if region.fixed_plan:
-        _watch_channel_mask(device.session, before, gap)
-    if control is None:
-        outcome.bits = 8 * uplink.payload_size
-        device.totals.bits += outcome.bits
-    if device.debt:
-        device.debt = max(0.0, device.debt - (1 + outcome.lost) * options.commands_per_100 / 100)
-    if sdk is not None and sdk.self_steered:
-        serving.see_self_steered(arms, sdk, uplink, levels, outcome)
-    else:
-        learning.learn(arms, uplink, levels, before, during_gap, outcome)
-        energy.charge_uplink(arms, uplink, during_gap, outcome)
-        steering.steer(arms, uplink, outcome)
-    if sdk is not None:
-        serving.serve(arms, sdk, uplink, levels, outcome)
-
-
-def _renumber(device: Device, uplink: Uplink, region: Region | None, order: Order, outcome: Outcome) -> None:
-    """The first uplink that we see in a run of frame counters."""
-    outcome.restarted = order is not Order.NEXT
-    if order is Order.RESTARTED:
-        _start_session(device, Session(), outcome)
-    session = device.session
-    if order is Order.RENUMBERED:
-        commands.abandon(device, outcome)
-        session.directive = None
-        session.next_decision = session.next_command = 0
-        if device.sdk is not None:
-            serving.renumbered(device.sdk)
-    else:
-        session.setting = session.believed = Setting(uplink.dr, 0, 1)
-        session.unproven_mask = MASK_PROOF_FRAMES if region is not None and region.fixed_plan else 0
-        if not session.from_join:
-            commands.lose_track(device)
-    session.dev_addr = uplink.dev_addr
-    session.downlink_f_cnt = session.heard_downlink_f_cnt = uplink.f_cnt
-
-
-def _doubt_what_was_missed(device: Device, uplink: Uplink) -> None:
-    """Unless our lease held all the while, a LinkADRReq may have come and gone unseen."""
-    lease = device.session.directive
-    if lease is None or uplink.f_cnt > lease.until or device.command is not None or device.session.request:
-        device.session.request = None
-        commands.lose_track(device)
-    device.session.downlink_f_cnt = device.session.heard_downlink_f_cnt = uplink.f_cnt - 1
-
-
-def _note_payload(device: Device, uplink: Uplink) -> None:
-    size = uplink.payload_size
-    device.abilities.largest_payload = max(device.abilities.largest_payload, size)
-    device.payload_size += (size - device.payload_size) / min(device.totals.received + 1, 16)
-
-
-def _count_frames(
-    device: Device, uplink: Uplink, gap: int, blind: bool, network: Network, outcome: Outcome
-) -> None:
-    """Count the uplink, and split the gap before it by cause."""
-    gateway = network.gateway(device.link.paths[0].gateway) if device.link.paths else None
-    if blind:
-        outcome.unobserved = gap
-    elif gap:
-        down_s = gateway.outage_s(device.time, uplink.time) if gateway else 0.0
-        # We cannot tell when each frame was sent, so the benefit of the doubt goes to the link.
-        share = 2 * down_s / (uplink.time - device.time) if down_s else 0.0
-        outcome.outage = gap if share >= 1 else round(gap * share)
-        outcome.lost = gap - outcome.outage
-    if gateway is not None:
-        if device.gateway_frames and (between := gateway.frames - device.gateway_frames) > 0:
-            gateway.crowd += 0.05 * ((between if between < 10 else 10) - gateway.crowd)
-        device.gateway_frames = gateway.frames
-    totals = device.totals
-    if totals.received:
-        each_s = (uplink.time - device.time) / (gap + 1)
-        device.interval_s += (each_s - device.interval_s) / (1 if each_s > device.interval_s else 16)
-    outcome.received = 1
-    totals.received += 1
-    totals.lost += outcome.lost
-    frames = totals.received + totals.lost
-    weight = 1 / (frames if frames < RECENT_FRAMES else RECENT_FRAMES)
-    recent = totals.recent_pdr * (1 - weight) ** outcome.lost
-    totals.recent_pdr = recent + weight * (1 - recent)
-    device.session.f_cnt, device.time = uplink.f_cnt, uplink.time
-
-
-def _watch_channel_mask(session: Session, before: Setting, gap: int) -> None:
-    """A device that has backed off all the way turns every channel of the band back on."""
-    backed_off = gap >= commands.ACK_LIMIT or session.setting.dr == 0 < before.dr
-    if gap and (session.unproven_mask or backed_off):
-        session.unproven_mask = MASK_PROOF_FRAMES
-    elif session.unproven_mask:
-        session.unproven_mask -= 1
-
-
-def _leave_to_stock(device: Device, uplink: Uplink, outcome: Outcome) -> None:
-    device.session.next_command = uplink.f_cnt + UNSUPPORTED_FRAMES
-    steering.release(device, Status.UNSUPPORTED, outcome)
+    sessions.start(device, Session(join.dev_addr, from_join=True, certain=True), outcome)
+    device.time = join.time

@@ -2,7 +2,9 @@
 
 from msgspec import Struct, field
 
+from ns_plugin.core.caasi import Survey
 from ns_plugin.core.events import Reception, Uplink
+from ns_plugin.core.stored_names import stored_as
 from ns_plugin.core.traffic import NO_COLLISIONS, Collisions, Traffic
 
 #: Reported SNR stops following the signal from about here up.
@@ -31,9 +33,15 @@ class Gateway(Struct, array_like=True):
     #: Frequency -> devices that CAASI has placed there. The keys are the channels in use.
     channels: dict[int, int] = {}
     traffic: Traffic = field(default_factory=Traffic)
-    #: Seconds of our downlink airtime not yet paid off, as of `debt_time`.
+    #: `airtime_spent_s`: our downlink airtime that the budget has yet to earn back, as of `debt_time`.
     debt_s: float = 0.0
     debt_time: float = 0.0
+    #: Frames heard on each channel, and their mean level against their device's usual one.
+    arrivals: Survey = field(default_factory=Survey)
+    #: The noise on each channel where it was measured. Interference raises it, and RSSI with it.
+    channel_noise_dbm: dict[int, float] = {}
+
+    airtime_spent_s = stored_as("debt_s", float)
 
     def hear(
         self, uplink: Uplink, reception: Reception, sf: int, copies: int, complete_since: float = 0.0
@@ -57,7 +65,10 @@ class Gateway(Struct, array_like=True):
         if 0 < snr < SATURATED_SNR_DB:
             noise = reception.rssi - snr
             self.noise_dbm = noise if self.noise_dbm is None else 0.95 * self.noise_dbm + 0.05 * noise
-        reading = (snr, True) if snr and snr < SATURATED_SNR_DB else self._from_rssi(reception)
+            if uplink.frequency_hz in channels:
+                usual = self.channel_noise_dbm.get(uplink.frequency_hz, noise)
+                self.channel_noise_dbm[uplink.frequency_hz] = 0.9 * usual + 0.1 * noise
+        reading = (snr, True) if snr and snr < SATURATED_SNR_DB else self._from_rssi(reception, uplink)
         self.traffic.count(time, sf, reading[0], copies, uplink.payload_size, len(channels))
         return reading
 
@@ -71,13 +82,14 @@ class Gateway(Struct, array_like=True):
             # With only a device or two in range, silence cannot be told from their own bad luck.
             if silence > OUTAGE_FACTOR * usual and self.crowd >= 2.5:
                 self.outages = [*self.outages[1 - OUTAGES_KEPT :], (self.time, time)]
-            # One outage barely moves the habit; a fleet that reports in bursts soon sets it.
+            # One outage barely moves the usual silence; a fleet that reports in bursts soon sets it.
             self.usual_silence_s = min(silence, 2 * usual + 1)
 
-    def _from_rssi(self, reception: Reception) -> tuple[float, bool]:
+    def _from_rssi(self, reception: Reception, uplink: Uplink) -> tuple[float, bool]:
         """For an SNR that may be saturated, or stuck at zero."""
         snr = reception.snr
-        above_noise = reception.rssi - (ASSUMED_NOISE_DBM if self.noise_dbm is None else self.noise_dbm)
+        noise_dbm = ASSUMED_NOISE_DBM if self.noise_dbm is None else self.noise_dbm
+        above_noise = reception.rssi - self.channel_noise_dbm.get(uplink.frequency_hz, noise_dbm)
         if snr != 0:
             return max(snr, above_noise), True
         if self.zero_snr_run < min(self.frames, STUCK_AFTER_FRAMES):
@@ -90,13 +102,15 @@ class Gateway(Struct, array_like=True):
 
     def affords(self, time: float, airtime_s: float, duty: float) -> bool:
         """Whether a downlink fits a budget of `duty` of the gateway's time."""
-        return self._debt_s(time, duty) + airtime_s <= duty * BUDGET_WINDOW_S
+        return self._spent_s(time, duty) + airtime_s <= duty * BUDGET_WINDOW_S
 
     def spend(self, time: float, airtime_s: float, duty: float) -> None:
-        self.debt_s, self.debt_time = self._debt_s(time, duty) + airtime_s, max(time, self.debt_time)
+        """A negative `airtime_s` gives some back."""
+        spent_s = min(self._spent_s(time, duty) + airtime_s, duty * BUDGET_WINDOW_S)
+        self.airtime_spent_s, self.debt_time = max(0.0, spent_s), max(time, self.debt_time)
 
-    def _debt_s(self, time: float, duty: float) -> float:
-        return max(0.0, self.debt_s - duty * max(0.0, time - self.debt_time))
+    def _spent_s(self, time: float, duty: float) -> float:
+        return max(0.0, self.airtime_spent_s - duty * max(0.0, time - self.debt_time))
 
 
 class Network(Struct):

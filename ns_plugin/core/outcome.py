@@ -3,7 +3,7 @@
 from msgspec import Struct
 
 from ns_plugin.core.directive import Directive
-from ns_plugin.core.state import Fate
+from ns_plugin.core.state import CommandState
 
 
 class Outcome(Struct):
@@ -22,7 +22,7 @@ class Outcome(Struct):
     radiated_mj: float = 0.0
     battery_mj: float = 0.0
     #: The states that our commands entered.
-    fates: tuple[Fate, ...] = ()
+    fates: tuple[CommandState, ...] = ()
     #: Store this as the device's variable.
     directive: Directive | None = None
     #: Remove the device's variable.
@@ -31,3 +31,5 @@ class Outcome(Struct):
     control: str = ""
     #: Queue this control frame for the device, on this FPort.
     enqueue: tuple[int, bytes] | None = None
+    #: Frame counters that the device used up without sending.
+    skipped: int = 0

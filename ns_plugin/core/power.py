@@ -85,7 +85,7 @@ class PowerWatch(Struct, array_like=True):
             return False
         best = link.paths[0]
         if self.evidence == 0:
-            self.before_db, self.before_doubt_db2 = best.mean_db, best.doubt_db2 + 8 * link.wander_db2
+            self.before_db, self.before_doubt_db2 = best.mean_db, best.variance_db2 + 8 * link.drift_db2
         excess = levels[best.gateway][0] - self.before_db
         ratio = backoff_db * (excess - backoff_db / 2) / (self.before_doubt_db2 + link.spread_db2)
         if ratio <= -self.evidence:

@@ -1,7 +1,9 @@
 """Regional parameters (LoRaWAN RP002) for the 125 kHz LoRa uplink data rates, the only ones we steer."""
 
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
+from math import inf
 
 _SF12_TO_7 = (12, 11, 10, 9, 8, 7)
 _PAYLOADS = (51, 51, 51, 115, 242, 242)
@@ -18,12 +20,18 @@ class Region:
     default_channels_hz: tuple[int, ...]
     sfs: tuple[int, ...] = _SF12_TO_7
     payload_limits: tuple[int, ...] = _PAYLOADS
-    #: Limits under the 400 ms dwell time, where a network may impose it; 0 forbids the rate.
+    #: Limits under a dwell time that a network or a revision may impose; 0 forbids the rate.
     dwell_payload_limits: tuple[int, ...] | None = None
     #: Devices start on every channel of the band, and the network narrows them to those it hears.
     fixed_plan: bool = False
     #: The fewest channels that a device may be left with.
     min_channels: int = 2
+    #: The share of the time for which a device may transmit.
+    duty_cycle: float = inf
+
+    @cached_property
+    def without_duty_cycle(self) -> "Region":
+        return replace(self, duty_cycle=inf)
 
     @property
     def max_dr(self) -> int:
@@ -43,13 +51,13 @@ def _grid(first_hz: int, count: int) -> tuple[int, ...]:
 
 
 def _as923(name: str, first_hz: int) -> Region:
-    return Region(name, 16, 7, _grid(first_hz, 2), dwell_payload_limits=_DWELL_PAYLOADS)
+    return Region(name, 16, 7, _grid(first_hz, 2), dwell_payload_limits=_DWELL_PAYLOADS, duty_cycle=0.01)
 
 
 REGIONS: dict[str, Region] = {
     region.name: region
     for region in (
-        Region("EU868", 16, 7, _grid(868_100_000, 3)),
+        Region("EU868", 16, 7, _grid(868_100_000, 3), duty_cycle=0.01),
         Region("US915", 30, 14, _grid(902_300_000, 64), (10, 9, 8, 7), (11, 53, 125, 242), fixed_plan=True),
         Region(
             "AU915", 30, 14, _grid(915_200_000, 64), dwell_payload_limits=_DWELL_PAYLOADS, fixed_plan=True
@@ -60,13 +68,19 @@ REGIONS: dict[str, Region] = {
         _as923("AS923_4", 917_300_000),
         Region("IN865", 30, 10, (865_062_500, 865_402_500, 865_985_000)),
         Region("KR920", 14, 7, _grid(922_100_000, 3)),
-        # Revisions disagree about CN470's payload sizes; these fit all of them.
+        # From RP002-1.0.1 on, a transmission in CN470 may last 1 s at most.
         Region(
-            "CN470", 19.15, 7, _grid(470_300_000, 96), _SF12_TO_7, (0, 23, 51, 115, 222, 222), fixed_plan=True
+            "CN470",
+            19.15,
+            7,
+            _grid(470_300_000, 96),
+            payload_limits=(51, 51, 51, 115, 222, 222),
+            dwell_payload_limits=(0, 23, 51, 115, 222, 222),
+            fixed_plan=True,
         ),
-        Region("RU864", 16, 7, _grid(868_900_000, 2)),
-        Region("EU433", 12.15, 5, _grid(433_175_000, 3)),
-        Region("CN779", 12.15, 5, _grid(779_500_000, 3)),
+        Region("RU864", 16, 7, _grid(868_900_000, 2), duty_cycle=0.01),
+        Region("EU433", 12.15, 5, _grid(433_175_000, 3), duty_cycle=0.01),
+        Region("CN779", 12.15, 5, _grid(779_500_000, 3), duty_cycle=0.01),
     )
 }
 

@@ -9,14 +9,18 @@ from enum import StrEnum
 from msgspec import Struct, field
 
 from ns_plugin.core.caasi import Assignment, Survey
+from ns_plugin.core.calibration import Calibration
 from ns_plugin.core.directive import Directive
 from ns_plugin.core.events import Setting
+from ns_plugin.core.fades import Fades
 from ns_plugin.core.link import Link
 from ns_plugin.core.power import PowerWatch
 from ns_plugin.core.sdk.state import Sdk
+from ns_plugin.core.stored_names import stored_as
+from ns_plugin.core.timing import Timing
 
 
-class Fate(StrEnum):
+class CommandState(StrEnum):
     """Where a command stands."""
 
     WANTED = "wanted"
@@ -27,6 +31,10 @@ class Fate(StrEnum):
     UNANSWERED = "unanswered"
     #: Its turn came and ChirpStack sent nothing.
     UNSENT = "unsent"
+
+
+#: Its earlier name.
+Fate = CommandState
 
 
 class Status(StrEnum):
@@ -42,12 +50,24 @@ class Status(StrEnum):
     NOT_SENT = "not_sent"
     NO_FRAME_LOG = "no_frame_log"
     UNSUPPORTED = "unsupported"
+    #: Steered, and loses frames that neither repeats nor a stronger signal bring back.
+    INCURABLE_LOSS = "incurable_loss"
+    #: Accepts a data rate and keeps its own, so only its power and repeats are steered.
+    RATE_FIXED = "rate_fixed"
+    #: Left to stock ADR, which answers a frame sooner, because it keeps lowering its own rate.
+    RATE_UNSTABLE = "rate_unstable"
+    #: Left to stock ADR, because it would not be heard at any setting that the limits allow.
+    OUT_OF_REACH = "out_of_reach"
+    #: Left to stock ADR, because commands go by the frame counter, and it has stopped.
+    COUNTER_STUCK = "counter_stuck"
     #: Not written to, because that would zero its TS004 (firmware update) session counters.
     TS004_PROTECTED = "ts004_protected"
 
 
 #: The device should be steered, and cannot be.
 TROUBLE = frozenset({Status.LOCKED_OUT, Status.NOT_ANSWERING, Status.NOT_SENT, Status.NO_FRAME_LOG})
+#: We choose its setting, or as much of it as it accepts.
+STEERED = frozenset({Status.STEERING, Status.INCURABLE_LOSS, Status.RATE_FIXED})
 
 
 class Command(Struct, array_like=True):
@@ -55,7 +75,9 @@ class Command(Struct, array_like=True):
     time: float
     #: The frame counter from which the plugin may send it.
     start: int
-    fate: Fate = Fate.WANTED
+    fate: CommandState = CommandState.WANTED
+
+    state = stored_as("fate", CommandState)
 
 
 class Session(Struct, array_like=True):
@@ -74,7 +96,7 @@ class Session(Struct, array_like=True):
     believed: Setting = Setting(0, 0, 1)
     #: The LinkADRReq that awaits an answer.
     request: Setting | None = None
-    #: Refusals in a row, and commands in a row that came to nothing.
+    #: `refusals` in a row, and commands in a row that came to nothing.
     strikes: int = 0
     failures: int = 0
     #: The data rates that ChirpStack's own limits were seen to allow.
@@ -90,6 +112,20 @@ class Session(Struct, array_like=True):
     next_command: int = 0
     #: The application itself sends on the control port, so nothing there is taken for a hello.
     port_taken: bool = False
+    #: Whether dwell time limits its uplinks, or None if nothing has shown it; and the same for the
+    #: TxParamSetupReq that awaits an answer.
+    dwell_limited: bool | None = None
+    dwell_request: bool | None = None
+    #: Its last two frames had the same counter.
+    counter_stuck: bool = False
+    #: It has forwarded frames as a relay.
+    is_relay: bool = False
+    #: At the last decision, no allowed setting was within reach.
+    out_of_reach: bool = False
+    #: Its last uplink was confirmed, so a command is likely to ride on an ACK.
+    confirms: bool = False
+
+    refusals = stored_as("strikes", int)
 
 
 class Abilities(Struct, array_like=True):
@@ -99,7 +135,21 @@ class Abilities(Struct, array_like=True):
     refused_powers: set[int] = field(default_factory=set)
     used_drs: set[int] = field(default_factory=set)
     refused_drs: set[int] = field(default_factory=set)
+    #: The largest of late; the frames since one like it, and the most that have come between two.
     largest_payload: int = 0
+    largest_age: int = 0
+    largest_spacing: int = 0
+    #: The largest since then.
+    next_largest: int = 0
+    #: Changes of rate in a row that it accepted and did not make, and the frames until it is asked again.
+    ignored_rates: int = 0
+    rate_retry_in: int = 0
+    #: The share of its recent frames before which it lowered its rate for want of an ACK.
+    rate_drops: float = 0.0
+
+    @property
+    def keeps_own_rate(self) -> bool:
+        return self.rate_retry_in > 0
 
 
 class Bandit(Struct, array_like=True):
@@ -136,7 +186,7 @@ class Device(Struct):
     status: Status = Status.OBSERVING
     #: The latest few, oldest first.
     commands: list[Command] = []
-    #: Commands that the downlink budget has yet to earn back.
+    #: `commands_spent`: those that the downlink budget has yet to earn back.
     debt: float = 0.0
     #: Frames by which commands are post-dated, where our writes were found to arrive late.
     lead: int = 0
@@ -157,10 +207,24 @@ class Device(Struct):
     copies_owed: float = 0.0
     #: None for a device that has not announced the SDK.
     sdk: Sdk | None = None
+    timing: Timing = field(default_factory=Timing)
+    calibration: Calibration = field(default_factory=Calibration)
+    fades: Fades = field(default_factory=Fades)
+    #: The airtime that its gateway's budget was charged for a downlink of ours that is yet to be seen,
+    #: and that of its last downlink, if that went at a slower rate than RX1's.
+    billed_s: float = 0.0
+    downlink_s: float = 0.0
+
+    commands_spent = stored_as("debt", float)
+
+    def copies(self, setting: Setting) -> int:
+        """The transmissions of a frame that draws no downlink. Some stacks accept NbTrans and send once."""
+        correction = self.calibration.correction
+        return 1 if correction is not None and correction.sends_once > 0.5 else setting.nb_trans
 
     @property
     def command(self) -> Command | None:
         """Our command that is still under way."""
-        if self.commands and self.commands[-1].fate in (Fate.WANTED, Fate.SENT):
+        if self.commands and self.commands[-1].fate in (CommandState.WANTED, CommandState.SENT):
             return self.commands[-1]
         return None

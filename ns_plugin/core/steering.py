@@ -1,20 +1,25 @@
 """From a policy's choice to a directive, within the budgets and without risking a lock-out."""
 
-from ns_plugin.core import commands
+from ns_plugin.core import budgets, commands
 from ns_plugin.core.arms import Arms
-from ns_plugin.core.directive import Directive
+from ns_plugin.core.budgets import REQUEST_BYTES, pay
+from ns_plugin.core.directive import COMMAND_SPAN, Directive
 from ns_plugin.core.events import Setting, Uplink
-from ns_plugin.core.network import Gateway
 from ns_plugin.core.options import Mode
 from ns_plugin.core.outcome import Outcome
 from ns_plugin.core.policies import BY_NAME
-from ns_plugin.core.radio import airtime_s
-from ns_plugin.core.state import Command, Device, Fate, Status
+from ns_plugin.core.state import Command, CommandState, Device, Status
+
+__all__ = ["REQUEST_BYTES", "hold", "pay", "release", "steer"]
 
 LEASE_S = 30 * 86_400
 COMMANDS_KEPT = 5
-#: A downlink that carries one LinkADRReq.
-REQUEST_BYTES = 17
+#: Stock ADR takes a device that lowers its own rate before more than this share of its frames.
+MAX_RATE_DROPS = 0.015
+#: Frames between two looks at a device that no allowed setting would reach.
+OUT_OF_REACH_FRAMES = 8
+#: Less loss than this is not worth a status of its own.
+LEAST_INCURABLE_LOSS = 0.04
 _STEERING, _OBSERVE = Status.STEERING, Mode.OBSERVE  # Python 3.11 is slow to look a member up.
 
 
@@ -29,19 +34,23 @@ def steer(arms: Arms, uplink: Uplink, outcome: Outcome) -> None:
     due = device.link.news or uplink.f_cnt >= session.next_decision
     settled = due and _decide(arms, uplink, outcome)
     if session.directive is None and not settled:
-        release(device, Status.WAITING, outcome)
+        release(device, Status.OUT_OF_REACH if session.out_of_reach else Status.WAITING, outcome)
         return
-    if settled and outcome.fates[-1:] == (Fate.WANTED,):
+    if settled and outcome.fates[-1:] == (CommandState.WANTED,):
         _lease(arms, uplink, outcome)
     else:
         hold(arms, uplink, outcome)
-    device.status = _trouble(device) if session.failures > commands.FREE_RETRIES else _STEERING
+    device.status = _trouble(device) if session.failures > commands.FREE_RETRIES else _status(arms)
 
 
 def hold(arms: Arms, uplink: Uplink, outcome: Outcome) -> None:
     """Keep stock ADR away: write a lease if there is none, or it runs out."""
     lease = arms.device.session.directive
-    if lease is None or _runs_out(lease, uplink, arms.options.lease_frames):
+    if (
+        lease is None
+        or _runs_out(lease, uplink, arms.options.lease_frames)
+        or _is_ignored(arms, lease, uplink)
+    ):
         _lease(arms, uplink, outcome)
 
 
@@ -51,19 +60,23 @@ def release(device: Device, status: Status, outcome: Outcome) -> None:
     if device.has_variable:
         commands.abandon(device, outcome)
         device.session.directive = None
-        device.has_variable, outcome.release = False, True
+        device.has_variable, outcome.release, outcome.directive = False, True, None
 
 
 def _obstacle(arms: Arms, uplink: Uplink) -> Status | None:
     session = arms.device.session
     if not uplink.adr:
         return Status.ADR_OFF
-    if session.strikes > arms.options.max_mac_command_error_count:
+    if session.refusals > arms.options.max_mac_command_error_count:
         return Status.LOCKED_OUT
     if arms.options.mode is _OBSERVE:
         return Status.TS004_PROTECTED if arms.options.protects_ts004 else Status.OBSERVING
     if uplink.mac is None and not session.certain:
         return Status.NO_FRAME_LOG
+    if session.counter_stuck:
+        return Status.COUNTER_STUCK
+    if arms.device.abilities.rate_drops > MAX_RATE_DROPS:
+        return Status.RATE_UNSTABLE
     return None if arms.device.link.paths else Status.WAITING
 
 
@@ -75,6 +88,9 @@ def _decide(arms: Arms, uplink: Uplink, outcome: Outcome) -> bool:
     device.link.news = False
     wanted, wait = BY_NAME[arms.options.policy].choose(arms)
     session.next_decision = uplink.f_cnt + wait
+    session.out_of_reach = wanted is None and not arms.has_choice()
+    if session.out_of_reach:
+        session.directive, session.next_decision = None, uplink.f_cnt + OUT_OF_REACH_FRAMES
     if wanted is None:
         return False
     if wanted != session.setting and not arms.options.max_mac_command_error_count:
@@ -89,7 +105,7 @@ def _decide(arms: Arms, uplink: Uplink, outcome: Outcome) -> bool:
         return True
     lease = session.directive
     leased = lease is not None and uplink.f_cnt <= lease.until and uplink.time <= lease.expires
-    if not leased and setting.power not in device.abilities.accepted_powers and _affords(arms, uplink):
+    if not leased and setting.power not in device.abilities.accepted_powers and budgets.affords(arms, uplink):
         # Stock ADR answered this uplink. If its request is refused, ours would go out in reply to that
         # refusal and could be the second. So only hold the device, and command at the next uplink.
         session.next_decision = 0
@@ -99,7 +115,7 @@ def _decide(arms: Arms, uplink: Uplink, outcome: Outcome) -> bool:
         return False
     command = Command(setting, uplink.time, start=uplink.f_cnt + 1 + device.lead)
     device.commands = [*device.commands[1 - COMMANDS_KEPT :], command]
-    outcome.fates += (Fate.WANTED,)
+    outcome.fates += (CommandState.WANTED,)
     return True
 
 
@@ -112,13 +128,13 @@ def _nearest_accepted(device: Device, wanted: Setting) -> Setting | None:
 
 def _owes_a_sure_command(device: Device) -> bool:
     """Only an accepted request clears a refusal, and until then nothing new can be tried."""
-    return device.session.strikes > 0 and bool(device.abilities.accepted_powers)
+    return device.session.refusals > 0 and bool(device.abilities.accepted_powers)
 
 
 def _sendable(arms: Arms, wanted: Setting) -> Setting | None:
     """`wanted`, or its nearest safe neighbour where ChirpStack would see no change to send."""
     session = arms.device.session
-    if not arms.allows(wanted) or not arms.within_reach(wanted.dr, wanted.power):
+    if not arms.may_command(wanted):
         return None
     # Where we never learnt ChirpStack's belief, a command that it did not send may have equalled it.
     may_equal = not session.certain and session.failures % 2 == 1 and wanted.dr == session.setting.dr
@@ -133,36 +149,9 @@ def _sendable(arms: Arms, wanted: Setting) -> Setting | None:
         Setting(dr, power, copies + 1),
     ]
     for other in (*neighbours, Setting(dr, power, copies - 1)):
-        if (
-            arms.allows(other)
-            and arms.within_reach(dr, other.power)
-            and (may_be_refused or other.power in accepted)
-        ):
+        if arms.may_command(other) and (may_be_refused or other.power in accepted):
             return other
     return None
-
-
-def pay(arms: Arms, uplink: Uplink, size: int = REQUEST_BYTES) -> bool:
-    """Take one command from the device's budget and from its gateway's, if both have room."""
-    if not _affords(arms, uplink, size):
-        return False
-    gateway, airtime, duty = _bill(arms, uplink, size)
-    gateway.spend(uplink.time, airtime, duty)
-    arms.device.debt += 1
-    return True
-
-
-def _affords(arms: Arms, uplink: Uplink, size: int = REQUEST_BYTES) -> bool:
-    gateway, airtime, duty = _bill(arms, uplink, size)
-    return arms.device.debt + 1 <= arms.options.command_burst and gateway.affords(uplink.time, airtime, duty)
-
-
-def _bill(arms: Arms, uplink: Uplink, size: int) -> tuple[Gateway, float, float]:
-    """The gateway that will send a downlink, its airtime, and our share of that gateway's time."""
-    region, network = arms.region, arms.network
-    airtime = airtime_s(region.sfs[uplink.dr], size, region.rx1_bandwidth_hz, crc=False)
-    gateway = network.gateway(arms.device.link.paths[0].gateway)
-    return gateway, airtime, arms.options.gateway_duty / network.scale
 
 
 def _runs_out(lease: Directive, uplink: Uplink, frames: int) -> bool:
@@ -170,9 +159,15 @@ def _runs_out(lease: Directive, uplink: Uplink, frames: int) -> bool:
     return uplink.f_cnt > lease.until - spare or uplink.time > lease.expires - LEASE_S / 4
 
 
+def _is_ignored(arms: Arms, lease: Directive, uplink: Uplink) -> bool:
+    """A change of rate clears the history by which the plugin sends a command only once."""
+    is_open = lease.setting is not None and uplink.f_cnt < lease.start + COMMAND_SPAN
+    return is_open and arms.device.abilities.ignored_rates > 0 and arms.device.command is None
+
+
 def _lease(arms: Arms, uplink: Uplink, outcome: Outcome) -> None:
     device, command = arms.device, arms.device.command
-    pending = command if command is not None and command.fate is Fate.WANTED else None
+    pending = command if command is not None and command.state is CommandState.WANTED else None
     start = pending.start if pending else uplink.f_cnt
     outcome.directive = device.session.directive = Directive(
         pending.setting if pending else None,
@@ -181,10 +176,21 @@ def _lease(arms: Arms, uplink: Uplink, outcome: Outcome) -> None:
         until=start + arms.options.lease_frames,
         expires=int(uplink.time) + LEASE_S,
     )
-    device.has_variable = True
+    device.has_variable, outcome.release = True, False
+
+
+def _status(arms: Arms) -> Status:
+    """Of a device that answers our commands."""
+    device, correction = arms.device, arms.device.calibration.correction
+    if device.abilities.ignored_rates >= commands.IGNORED_RATES:
+        return Status.RATE_FIXED
+    incurable = device.fades.incurable_loss if device.fades.blackouts else 0.0
+    if correction is not None and correction.frame_loss > correction.copy_loss:
+        incurable += correction.frame_loss
+    return Status.INCURABLE_LOSS if incurable > LEAST_INCURABLE_LOSS else _STEERING
 
 
 def _trouble(device: Device) -> Status:
     """Why commands keep failing."""
-    unanswered = any(command.fate is Fate.UNANSWERED for command in device.commands[-3:])
+    unanswered = any(command.state is CommandState.UNANSWERED for command in device.commands[-3:])
     return Status.NOT_ANSWERING if unanswered else Status.NOT_SENT

@@ -12,7 +12,7 @@ class Policy(Protocol):
         """Learn from frames that are known to have been sent with `setting`."""
 
     def choose(self, arms: Arms) -> tuple[Setting | None, int]:
-        """The setting to use, and the frames after which to be asked again.
+        """The setting to use, and the frames after which to be asked again. It changes nothing.
 
         None has no opinion yet, which leaves a device that we have not taken over to stock ADR.
         """

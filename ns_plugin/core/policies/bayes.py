@@ -1,22 +1,37 @@
 """The setting with the least cost in energy, lost frames and harm to others. See docs/judge/method.md."""
 
 from collections.abc import Iterator
-from math import inf
+from math import exp, inf
 
+from msgspec import structs
+
+from ns_plugin.core import stock
 from ns_plugin.core.arms import Arms
 from ns_plugin.core.commands import ACK_LIMIT
 from ns_plugin.core.events import Setting
-from ns_plugin.core.forecast import Forecast
+from ns_plugin.core.guard import Limit
 from ns_plugin.core.link import Link
+from ns_plugin.core.options import Options
 
 #: Energy counts to this power. At 1 far devices are starved; at 0 they spend without limit.
-FAIRNESS = 0.7
+FAIRNESS = 0.8
 #: The cost of a lost frame, per unit of the target's odds. It buys delivery wherever that is cheap.
 LOSS_PRICE = 0.57
 #: The further cost of each frame short of the target, and of the square of the shortfall.
-SHORTFALL_PRICE, STARVATION_PRICE = 3.0, 45.0
+SHORTFALL_PRICE, STARVATION_PRICE = 3.0, 10.0
 #: A transmission that we destroy weighs as this much of a lost frame: it may be repeated, or heard elsewhere.
 HARM_WEIGHT = 0.4
+#: Frames lost in a deep fade count this many times: they come in a run, which hides whole events.
+FADE_WEIGHT = 2.0
+#: Any link may fade without warning: for this share of frames, by this many dB on average.
+UNSEEN_FADE_SHARE, UNSEEN_FADE_DB = 0.015, 8.0
+#: A device may lose this much more than under stock ADR, or else this share of what the target allows.
+STOCK_SLACK, TARGET_SHARE = 0.012, 0.7
+#: The cost of each further lost frame, in units of what stock ADR would spend.
+BEHIND_STOCK_PRICE = 50.0
+#: Where stock ADR would meet the target, energy beyond its own costs this many times more, unless it
+#: buys this much delivery.
+OVER_STOCK_PRICE, CLEAR_GAIN = 4.0, 0.025
 #: The least gain, as a share of energy, that is worth a change; and what a downlink of its own adds.
 LEAST_GAIN, DOWNLINK_GAIN = 0.05, 0.3
 #: Energy is known and losses are only predicted, so a change must pay even if they are off by this share.
@@ -25,8 +40,13 @@ DISTRUST = 0.15
 FREE_AFTER_FRAMES = ACK_LIMIT - 16
 #: A command is as cheap this long after the last, for a device that gets downlinks all the time.
 RESTED_FRAMES = 256
-#: The longest wait between decisions while the link wanders by more than this, or ADRACKReq is unanswered.
+#: A command that rides on an ACK is as cheap as one after this share of that time.
+ON_ACK_REST = 0.8
+#: The longest wait between decisions while the link drifts by more than this, or ADRACKReq is unanswered.
 RESTLESS_WAIT_FRAMES, RESTLESS_WANDER_DB2 = 12, 0.02
+#: The default target, and the steps from it to any other. Each step keeps the margin in order.
+DEFAULT_TARGET = Options().target_pdr
+TARGET_STEPS = (0.5, 0.7, 0.8, 0.9, 0.93, 0.95, DEFAULT_TARGET, 0.97, 0.98, 0.99, 0.995, 0.999)
 
 
 def credit(arms: Arms, setting: Setting, delivered: int, lost: int) -> None:
@@ -37,9 +57,10 @@ def choose(arms: Arms) -> tuple[Setting | None, int]:
     device, session, costs = arms.device, arms.device.session, Costs(arms)
     current, quiet = session.setting, session.f_cnt - session.heard_downlink_f_cnt
     wait = _wait(device.link, quiet)
-    if not session.certain or not arms.allows(current):
-        return min(costs.search(inf))[1], wait
+    if not (session.certain and arms.allows(current) and costs.admits(current.dr, current.power)):
+        return min(costs.search(inf), default=(inf, None))[1], wait
     rested = (session.f_cnt - device.commands[-1].start) / RESTED_FRAMES if device.commands else 0.0
+    rested = max(rested, ON_ACK_REST) if session.confirms else rested
     gain = LEAST_GAIN + DOWNLINK_GAIN * max(0.0, 1 - max(quiet / FREE_AFTER_FRAMES, rested))
     bar = costs.of(current) - gain * FAIRNESS * costs.energy(current)
     cost, best = min(costs.search(bar), default=(bar, current))
@@ -51,41 +72,70 @@ def choose(arms: Arms) -> tuple[Setting | None, int]:
 def _wait(link: Link, quiet: int) -> int:
     """A settled link is looked at once between two ADRACKReq, when a command is free."""
     wait = FREE_AFTER_FRAMES + 8 - quiet + (ACK_LIMIT if quiet >= FREE_AFTER_FRAMES else 0)
-    if quiet > ACK_LIMIT or link.wander_db2 > RESTLESS_WANDER_DB2:
+    if quiet > ACK_LIMIT or link.drift_db2 > RESTLESS_WANDER_DB2:
         wait = RESTLESS_WAIT_FRAMES
     return min(wait, 1 + link.frames // 3)
 
 
 def ranked(arms: Arms) -> list[tuple[float, Setting]]:
-    """Every setting that may be commanded, with its cost, best first."""
+    """Every setting that may be commanded, with its cost, best first. If none may, the one in use."""
     costs = Costs(arms)
     settings = [
         Setting(dr, power, copies)
         for dr in arms.drs
         for power in arms.distinct_powers
-        if arms.within_reach(dr, power)
-        for copies in range(1, arms.options.max_nb_trans + 1)
+        if arms.within_reach(dr, power) and costs.admits(dr, power)
+        for copies in range(1, arms.most_copies(dr, power) + 1)
     ]
+    dr, power, copies = arms.device.session.setting
+    settings = settings or [Setting(min(dr, arms.region.max_dr), power, copies)]
     return sorted((costs.of(setting), setting) for setting in settings)
+
+
+def binding_limit(arms: Arms) -> Limit:
+    """What rules out the setting that would be best with no limits. If nothing does, the target decides."""
+    options, usual = arms.options, Options()
+    options = structs.replace(
+        usual,
+        target_pdr=options.target_pdr,
+        radio=options.radio,
+        max_nb_trans=max(options.max_nb_trans, usual.max_nb_trans),
+    )
+    free = Arms(arms.device, arms.region.without_duty_cycle, options, arms.network, arms.correction)
+    limit = arms.limit_against(ranked(free)[0][1])
+    if limit is Limit.MARGIN:  # The battery beats the margin, so it may be what binds after all.
+        options = structs.replace(arms.options, battery_mah_per_year=0.0)
+        free = Arms(arms.device, arms.region.without_duty_cycle, options, arms.network, arms.correction)
+        limit = arms.limit_against(ranked(free)[0][1]) or limit
+    return limit or Limit.TARGET
 
 
 class Costs:
     """One device's cost per frame at each setting, in a unit that suits near and far devices alike."""
 
     def __init__(self, arms: Arms) -> None:
-        self._arms, self._forecast = arms, Forecast(arms.device.link, arms.network)
+        self._arms, self._forecast = arms, arms.forecast()
         self._copy_mj = arms.transmitter.battery_mj(round(arms.device.payload_size))
         self._unit_mj = self._copy_mj[-1][0]
-        self._allowed = 1 - arms.options.target_pdr
-        self._price = LOSS_PRICE * arms.options.target_pdr / self._allowed
+        self._most = max(3, arms.options.max_nb_trans)
+        self._known: dict[tuple[int, int], list[float]] = {}
+        paths = arms.device.link.paths
+        self._level_db = max([path.mean_db for path in paths], default=0.0)
+        self._stock = stock.predict(arms, self._losses) if paths else stock.StockAdr(1.0, self._unit_mj)
+        self._stock_energy = self._energy(self._stock.battery_mj)
+        self._needs_db = (-inf, inf)
+        self._step_to_target(arms.options.target_pdr)
+
+    def admits(self, dr: int, power: int) -> bool:
+        """Whether the margin is no less than at a lower target, and no more than at a higher one."""
+        low_db, high_db = self._needs_db
+        return low_db <= self._arms.need_db(dr, power) <= high_db
 
     def energy(self, setting: Setting) -> float:
         return self._energy(self._copy_mj[setting.dr][setting.power] * setting.nb_trans)
 
     def loss(self, setting: Setting) -> float:
-        dr, power, nb_trans = setting
-        arms = self._arms
-        return self._loss(1 - self._forecast.delivery(arms.region.sfs[dr], arms.backoff_db(power), nb_trans))
+        return self._loss(self._losses(setting.dr, setting.power, setting.nb_trans)[setting.nb_trans - 1])
 
     def harm(self, setting: Setting) -> float:
         dr, power, nb_trans = setting
@@ -93,40 +143,82 @@ class Costs:
         return HARM_WEIGHT * self._price * destroyed
 
     def of(self, setting: Setting) -> float:
-        return self.energy(setting) + self.loss(setting) + self.harm(setting)
+        energy = self.energy(setting)
+        loss = self._losses(setting.dr, setting.power, setting.nb_trans)[setting.nb_trans - 1]
+        margin_db = max(0.0, self._level_db - self._arms.need_db(setting.dr, setting.power))
+        unseen = self._price * UNSEEN_FADE_SHARE * exp(-margin_db / UNSEEN_FADE_DB)
+        cost = energy + self._loss(loss) + self.harm(setting) + unseen
+        if energy > self._stock_energy and self._allowed >= self._stock.loss < loss + CLEAR_GAIN:
+            cost += OVER_STOCK_PRICE * (energy - self._stock_energy)
+        return cost
 
     def search(self, bar: float) -> Iterator[tuple[float, Setting]]:
         """Ever better settings that cost less than `bar`. The last is the first of `ranked`."""
-        arms, forecast, powers = self._arms, self._forecast, self._arms.distinct_powers
-        repeats = [(copies, copies**FAIRNESS) for copies in range(1, arms.options.max_nb_trans + 1)]
+        arms, powers = self._arms, self._arms.distinct_powers
+        factors = [copies**FAIRNESS for copies in range(1, arms.options.max_nb_trans + 1)]
         for dr in reversed(arms.drs):
-            sf, copy_mj = arms.region.sfs[dr], self._copy_mj[dr]
+            copy_mj = self._copy_mj[dr]
             least_energy = self._energy(copy_mj[powers[-1]])
             if least_energy >= bar:
                 return
             for power in powers:
                 if not arms.within_reach(dr, power):
                     break
-                backoff_db, energy, hopeless = arms.backoff_db(power), self._energy(copy_mj[power]), True
-                worse, better = forecast.misses(sf, backoff_db)
-                for copies, factor in repeats:
+                energy, losses, hopeless = self._energy(copy_mj[power]), self._losses(dr, power), True
+                for copies, factor in enumerate(factors, 1):
                     if least_energy * factor >= bar:
                         break
-                    loss = self._loss((worse**copies + better**copies) / 2)
+                    loss = self._loss(losses[copies - 1])
                     hopeless = hopeless and least_energy * factor + loss >= bar
-                    if (cost := energy * factor + loss) < bar:
+                    if energy * factor + loss < bar:
                         setting = Setting(dr, power, copies)
-                        if (cost := cost + self.harm(setting)) < bar:
+                        if (cost := self.of(setting)) < bar and self._is_open(setting):
                             bar = cost
                             yield cost, setting
                 if hopeless:  # Less power only loses more.
                     break
 
+    def _is_open(self, setting: Setting) -> bool:
+        dr, power, copies = setting
+        return copies <= self._arms.most_copies(dr, power) and self.admits(dr, power)
+
+    def _step_to_target(self, target: float) -> None:
+        """Cost alone may trade margin for a repeat as the target rises, so each step bounds the next."""
+        is_higher = target > DEFAULT_TARGET
+        if target != DEFAULT_TARGET:
+            low, high = sorted((target, DEFAULT_TARGET))
+            steps = [step for step in TARGET_STEPS if low <= step <= high and step != target]
+            for step in steps if is_higher else reversed(steps):
+                self._aim_at(step)
+                if found := min(self.search(inf), default=None):
+                    need_db = self._arms.need_db(found[1].dr, found[1].power)
+                    self._needs_db = (-inf, need_db) if is_higher else (need_db, inf)
+        self._aim_at(target)
+
+    def _aim_at(self, target: float) -> None:
+        self._allowed = 1 - target
+        self._price = LOSS_PRICE * target / self._allowed
+        self._tolerated = max(TARGET_SHARE * self._allowed, self._stock.loss + STOCK_SLACK)
+
+    def _losses(self, dr: int, power: int, copies: int = 3) -> list[float]:
+        """The weighted share of frames lost, with one transmission and with up to `copies` or more."""
+        losses = self._known.get((dr, power))
+        if losses is None or len(losses) < copies:
+            sf, backoff_db = self._arms.region.sfs[dr], self._arms.backoff_db(power)
+            losses = self._forecast.losses(sf, backoff_db, max(copies, self._most))
+            if faded := self._forecast.fade_loss(sf, backoff_db):
+                faded = FADE_WEIGHT * faded / (1 + (FADE_WEIGHT - 1) * faded)
+                losses = [loss + faded * (1 - loss) for loss in losses]
+            self._known[dr, power] = losses
+        return losses
+
     def _energy(self, mj: float) -> float:
         return float((mj / self._unit_mj) ** FAIRNESS) / FAIRNESS
 
     def _loss(self, loss: float) -> float:
-        short = loss - self._allowed
-        return self._price * loss + (
-            short * (SHORTFALL_PRICE + STARVATION_PRICE * short) if short > 0 else 0.0
-        )
+        cost = self._price * loss
+        if (short := loss - self._allowed) > 0:
+            cost += short * (SHORTFALL_PRICE + STARVATION_PRICE * short)
+        if loss > self._tolerated:
+            cost += BEHIND_STOCK_PRICE * self._stock_energy * (loss - self._tolerated)
+        return cost

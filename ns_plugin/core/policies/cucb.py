@@ -14,6 +14,7 @@ RUN_FRAMES = 25
 
 def credit(arms: Arms, setting: Setting, delivered: int, lost: int) -> None:
     bandit, region = _bandit(arms), arms.region
+    arms.device.bandit = bandit
     power = _power_arm(arms, setting.power)
     powers_dbm = tuple(region.power_dbm(index) for index in range(region.max_power_index + 1))
     sf_bonuses, power_bonuses = _bonuses(region.sfs, powers_dbm, arms.ceiling_dbm)
@@ -24,30 +25,33 @@ def credit(arms: Arms, setting: Setting, delivered: int, lost: int) -> None:
     for reward in [0] * min(lost, 4 * RUN_FRAMES) + [1] * delivered:
         drs.update(setting.dr, reward + sf_bonuses[setting.dr])
         powers.update(power, reward + power_bonuses[power])
-    bandit.run += delivered + lost
+    bandit.run = delivered + lost + (bandit.run if bandit.run < RUN_FRAMES else 0)
 
 
 def choose(arms: Arms) -> tuple[Setting | None, int]:
     bandit, session = _bandit(arms), arms.device.session
     held = session.certain and session.directive is not None and 0 < bandit.run < RUN_FRAMES
-    if held and arms.within_reach(session.setting.dr, session.setting.power):
+    if held and arms.may_command(session.setting):
         return session.setting, RUN_FRAMES - bandit.run
-    bandit.run = 0
     plays = max(1, sum(bandit.dr_counts))
     sfs = caasi.usable_sfs(arms.device.link, arms.region.sfs)
-    drs = [dr for dr in arms.drs if arms.region.sfs[dr] in sfs and arms.within_reach(dr, arms.powers[0])]
+    powers = {
+        dr: [index for index in arms.powers if arms.may_command(Setting(dr, index, 1))] for dr in arms.drs
+    }
+    possible = [dr for dr in arms.drs if powers[dr]]
+    if not possible:
+        return None, RUN_FRAMES
+    drs = [dr for dr in possible if arms.region.sfs[dr] in sfs]
     # Untried arms are played in the order given: start with the cheapest rate, at full power.
-    dr = cucb.Arms(bandit.dr_counts, bandit.dr_means).best(plays, drs[::-1] or arms.drs[:1])
-    indices = {_power_arm(arms, index): index for index in arms.powers[::-1] if arms.within_reach(dr, index)}
+    dr = cucb.Arms(bandit.dr_counts, bandit.dr_means).best(plays, drs[::-1] or possible[:1])
+    indices = {_power_arm(arms, index): index for index in powers[dr][::-1]}
     power = cucb.Arms(bandit.power_counts, bandit.power_means).best(plays, sorted(indices))
     return Setting(dr, indices[power], 1), RUN_FRAMES
 
 
 def _bandit(arms: Arms) -> Bandit:
     device, drs, powers = arms.device, len(arms.region.sfs), arms.region.max_power_index + 1
-    if device.bandit is None:
-        device.bandit = Bandit([0] * drs, [0.0] * drs, [0] * powers, [0.0] * powers)
-    return device.bandit
+    return device.bandit or Bandit([0] * drs, [0.0] * drs, [0] * powers, [0.0] * powers)
 
 
 def _power_arm(arms: Arms, index: int) -> int:
