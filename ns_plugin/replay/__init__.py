@@ -1,7 +1,7 @@
 """Advice from a saved log of uplinks, with no server.
 
-    files -> text -> records -> events -> log -> study -> advice -> summary, report
+    files -> text -> records -> events -> log -> study -> adviser -> advice -> summary, report
 
-`readers/` has one module for each format. `log.Log` holds their events in order on disk, and
+`readers/` has one module for each format. `log.UplinkLog` holds their events in order on disk, and
 `study.study` shows them to the service's core.
 """

@@ -1,22 +1,30 @@
 """What to tell the operator about one device. These structures are the command's JSON."""
 
-import statistics
+from collections.abc import Iterator
 
-from msgspec import Struct
+from msgspec import Struct, structs
 
 from ns_plugin.core import caasi
-from ns_plugin.core.arms import Arms
-from ns_plugin.core.events import Setting
-from ns_plugin.core.network import Network
-from ns_plugin.core.policies import bayes
-from ns_plugin.replay.plans import usual_channels
+from ns_plugin.replay.adviser import NOTABLE_LOSS, Adviser, Obstacle, Prediction, with_silent_channels
 from ns_plugin.replay.readers.fields import NO_DATA_RATE, NO_GATEWAYS
-from ns_plugin.replay.study import History, Study
+from ns_plugin.replay.study import DeviceHistory, Study
+
+__all__ = ["FEW_FRAMES", "SILENT_FRAMES", "Prediction", "Verdict", "verdicts"]
 
 #: Advice from fewer frames than this is marked as tentative.
 FEW_FRAMES = 20
 #: A device that ends the log with this many frames overdue is called silent.
 SILENT_FRAMES = 20
+#: A prediction this far from the delivery measured over this many frames is pointed out.
+NOTABLE_ERROR, ENOUGH_FRAMES = 0.1, 100
+_OUT_OF_REACH = {
+    Obstacle.UNEXPLAINED_LOSS: " while its unexplained loss lasts",
+    Obstacle.WEAK_CHANNELS: " while it uses its weak channels",
+    Obstacle.BLACKOUTS: " while it loses runs of frames between strong ones, as when a gateway is down",
+    Obstacle.TAGS: " within the limits of its tags",
+    Obstacle.DUTY_CYCLE: " within the duty cycle: let it send less",
+    Obstacle.SIGNAL: ": move it, its antenna or a gateway",
+}
 _NO_ADVICE = {
     "unknown_region": "its region is unknown: give --region",
     "data_rate": "its last data rate is not 125 kHz LoRa",
@@ -28,25 +36,13 @@ _NO_ADVICE = {
 }
 
 
-class Prediction(Struct, frozen=True):
-    """A setting, and what the link estimate expects of it at the end of the log."""
-
-    dr: int
-    sf: int
-    tx_power_index: int
-    tx_power_dbm: float
-    nb_trans: int
-    predicted_pdr: float
-    predicted_mj_per_frame: float
-    predicted_ee_bits_per_mj: float
-
-
 class Verdict(Struct, frozen=True, kw_only=True):
     #: Its DevEUI, unless `identified_by` is `dev_addr` or `name`.
     dev_eui: str
     identified_by: str = "dev_eui"
     name: str
     region: str | None
+    #: Measured over the whole log.
     received: int
     lost: int
     lost_in_outages: int
@@ -56,9 +52,16 @@ class Verdict(Struct, frozen=True, kw_only=True):
     #: Frames received on each frequency, with 0 for one that should have had some.
     channels_hz: dict[int, int]
     weak_channels_hz: list[int]
+    #: Measured at the `current` setting, over up to `study.RECENT_FRAMES` frames, outages aside.
+    recent_pdr: float | None = None
+    recent_frames: int = 0
+    #: The share of frames that it loses at the end for no reason that the log shows.
+    unexplained_loss: float | None = None
     #: The last setting. Unless the log shows a LinkADRReq, full power and one transmission are assumed.
     current: Prediction | None
     advice: Prediction | None
+    #: Where the advice falls short of the target, the cheapest setting that reaches it, if one does.
+    to_reach_target: Prediction | None = None
     notes: list[str]
 
 
@@ -68,15 +71,9 @@ def verdicts(study: Study) -> list[Verdict]:
     return sorted(found, key=lambda verdict: (verdict.pdr, verdict.dev_eui))
 
 
-def _verdict(device: History, study: Study) -> Verdict:
-    network = study.network
-    current = advice = None
-    if device.region is not None and not device.unsupported and device.state.link.paths:
-        arms = Arms(device.state, device.region, device.options, network)
-        current = _predict(arms, device.state.session.setting)
-        advice = _predict(arms, bayes.ranked(arms)[0][1])
-    channels = _with_silent_channels(device, network)
-    return Verdict(
+def _verdict(device: DeviceHistory, study: Study) -> Verdict:
+    channels = with_silent_channels(device, study)
+    verdict = Verdict(
         dev_eui=device.dev_eui,
         identified_by=study.log.devices[device.dev_eui].identified_by,
         name=device.name,
@@ -89,40 +86,54 @@ def _verdict(device: History, study: Study) -> Verdict:
         repeats=device.repeats,
         channels_hz=channels,
         weak_channels_hz=caasi.weak_channels(channels),
-        current=current,
+        current=None,
+        advice=None,
+        notes=[*_silence(device, study), *_notes_on_counts(device)],
+    )
+    if device.region is None or device.unsupported or not device.state.link.paths:
+        verdict.notes.append(f"No advice: {_NO_ADVICE.get(device.unsupported, 'no gateway measured it')}.")
+        return verdict
+    return _advised(verdict, device, Adviser(device, study))
+
+
+def _advised(verdict: Verdict, device: DeviceHistory, adviser: Adviser) -> Verdict:
+    advice = adviser.best()
+    verdict = structs.replace(
+        verdict,
+        recent_pdr=device.recent.pdr,
+        recent_frames=device.recent.frames,
+        unexplained_loss=adviser.correction.frame_loss,
+        current=adviser.predict(device.state.session.setting),
         advice=advice,
-        notes=[*_silence(device, study), *_notes(device, advice)],
+        to_reach_target=None if adviser.is_on_target(advice.predicted_pdr) else adviser.cheapest_on_target(),
     )
+    verdict.notes.extend(_notes_on_advice(verdict, device, adviser))
+    return verdict
 
 
-def _predict(arms: Arms, setting: Setting) -> Prediction:
-    pdr, mj = arms.delivery(setting), arms.energy_mj(setting)
-    return Prediction(
-        setting.dr,
-        arms.region.sfs[setting.dr],
-        setting.power,
-        arms.emitted_dbm(setting.power),
-        setting.nb_trans,
-        pdr,
-        mj,
-        8 * arms.device.payload_size * pdr / mj,
-    )
+def _notes_on_advice(verdict: Verdict, device: DeviceHistory, adviser: Adviser) -> Iterator[str]:
+    assert verdict.current and verdict.advice
+    if not device.adr:
+        yield "Its ADR bit is off, so only its firmware can take this advice."
+    if device.received < FEW_FRAMES:
+        yield f"Tentative: fewer than {FEW_FRAMES} frames."
+        return
+    if (unexplained := adviser.correction.frame_loss) >= NOTABLE_LOSS and device.lost:
+        yield (
+            f"Signal, channels and load do not explain the loss of {unexplained:.0%} of its frames. "
+            "A log cannot test whether repeats would help, so the advice spends nothing on that: "
+            "check the backhaul, the firmware's counter, and whether the log is complete."
+        )
+    recent, predicted = device.recent, verdict.current.predicted_pdr
+    if recent.frames >= ENOUGH_FRAMES and abs(predicted - recent.pdr) >= NOTABLE_ERROR:
+        yield f"Tentative: {recent.pdr:.0%} of its last frames arrived, but {predicted:.0%} is predicted."
+    if not (adviser.is_on_target(verdict.advice.predicted_pdr) or verdict.to_reach_target):
+        obstacle = adviser.obstacle()
+        if obstacle is not Obstacle.SIGNAL or not adviser.is_on_target(min(recent.pdr, device.pdr)):
+            yield f"No setting reaches the target{_OUT_OF_REACH[obstacle]}."
 
 
-def _with_silent_channels(device: History, network: Network) -> dict[int, int]:
-    """A dead channel never shows in a log. It differs from an unused one by the frames that are lost."""
-    channels, heard = dict(device.channels), set(device.channels)
-    if heard and device.region is not None:
-        best = device.state.link.paths[:1]
-        others = {hz for path in best for hz in network.gateways[path.gateway].channels if hz}
-        silent = (others | usual_channels(device.region, heard)) - heard
-        expected = statistics.median(channels.values()) * len(silent)
-        if len(silent) < len(heard) and device.lost - device.lost_in_outages >= expected / 2:
-            channels |= dict.fromkeys(silent, 0)
-    return dict(sorted(channels.items()))
-
-
-def _silence(device: History, study: Study) -> list[str]:
+def _silence(device: DeviceHistory, study: Study) -> list[str]:
     """Frames lost after the last one heard leave no gap, so a dead device would look perfect."""
     if study.log.span is None or device.received < 2:
         return []
@@ -133,18 +144,19 @@ def _silence(device: History, study: Study) -> list[str]:
     return [f"Not heard in the log's last {silent_s / 3600:,.0f} hours, which its figures leave out."]
 
 
-def _notes(device: History, advice: Prediction | None) -> list[str]:
+def _notes_on_counts(device: DeviceHistory) -> list[str]:
     notes = [f"All its tags are ignored, as {problem}." for problem in device.tag_problems]
+    if device.received == 1 and device.repeats > 1:
+        notes.append(
+            f"Its {device.repeats + 1:,} uplinks all have one frame counter, so they count as one frame."
+        )
     if device.lost_in_outages:
         notes.append(
             f"{device.lost_in_outages:,} of its lost frames fell while its gateway or the log was silent."
         )
-    if advice is None:
-        return [*notes, f"No advice: {_NO_ADVICE.get(device.unsupported, 'no gateway measured it')}."]
-    if not device.adr:
-        notes.append("Its ADR bit is off, so only its firmware can take this advice.")
-    if device.received < FEW_FRAMES:
-        notes.append(f"Tentative: fewer than {FEW_FRAMES} frames.")
-    elif advice.predicted_pdr < device.options.target_pdr - 0.05:
-        notes.append("It stays short of the target: move it, its antenna or a gateway.")
+    if device.never_sent:
+        notes.append(
+            f"{device.never_sent:,} of its lost frames were probably never sent: its counter jumps while "
+            "the time between its uplinks stays the same."
+        )
     return notes

@@ -5,14 +5,14 @@ from collections.abc import Iterator
 from typing import Any, Protocol
 
 from ns_plugin.replay.readers import chirpstack, event_up, frames, helium, things_stack
-from ns_plugin.replay.readers.fields import CONTEXT, MAX_NAME, NO_GATEWAYS, Fields, Logged, fields_of
+from ns_plugin.replay.readers.fields import CONTEXT, MAX_NAME, NO_GATEWAYS, Fields, LoggedEvent, fields_of
 
-__all__ = ["MAX_NAME", "MAX_WRAPPERS", "NO_GATEWAYS", "Fields", "Logged", "is_whole", "parse", "unwrap"]
+__all__ = ["MAX_NAME", "MAX_WRAPPERS", "NO_GATEWAYS", "Fields", "LoggedEvent", "is_whole", "parse", "unwrap"]
 
 
 class FormatReader(Protocol):
     def matches(self, fields: Fields) -> bool: ...
-    def parse(self, fields: Fields) -> Logged | None: ...
+    def parse(self, fields: Fields) -> LoggedEvent | None: ...
 
 
 #: The first that matches reads the record. ChirpStack's v3 events are the least distinct, so they come last.
@@ -52,6 +52,10 @@ def is_whole(fields: Fields) -> bool:
     return not fields.keys().isdisjoint(_TOP_KEYS)
 
 
-def parse(fields: Fields) -> Logged | None:
+def parse(fields: Fields) -> LoggedEvent | None:
     """The event in a record from `unwrap`, or None for a kind that teaches nothing."""
     return next((reader.parse(fields) for reader in READERS if reader.matches(fields)), None)
+
+
+#: Its name in the first release.
+Logged = LoggedEvent

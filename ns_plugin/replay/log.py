@@ -57,7 +57,7 @@ class Timed(NamedTuple):
     event: Uplink | Join | Downlink
 
 
-class Log:
+class UplinkLog:
     """Make one with `open_log`."""
 
     def __init__(self, database: sqlite3.Connection) -> None:
@@ -186,7 +186,7 @@ class Log:
     def _skip(skipped: dict[str, Skipped], reason: str, place: str) -> None:
         skipped.setdefault(reason, Skipped(place)).count += 1
 
-    def _add(self, logged: events.Logged, place: str) -> None:
+    def _add(self, logged: events.LoggedEvent, place: str) -> None:
         self._sorter.add(logged)
         event, time = logged.event, self._sorter.time
         known = self.devices.get(logged.dev_eui)
@@ -244,11 +244,13 @@ class Log:
 
 
 @contextmanager
-def open_log(sources: Sequence[str], progress: Callable[[int], None] = lambda count: None) -> Iterator[Log]:
+def open_log(
+    sources: Sequence[str], progress: Callable[[int], None] = lambda count: None
+) -> Iterator[UplinkLog]:
     """Read files, folders, archives or `files.STDIN` as one log. `progress` hears the events so far."""
     try:
         with closing(sqlite3.connect("")) as database:  # No name makes it temporary and private.
-            log = Log(database)
+            log = UplinkLog(database)
             names = [os.fspath(display_name(source)) for source in sources]
             for number, source in enumerate(sources):
                 for file in log_files(source):
@@ -258,3 +260,7 @@ def open_log(sources: Sequence[str], progress: Callable[[int], None] = lambda co
             yield log
     except sqlite3.OperationalError as error:
         raise InputError(f"cannot sort the log on disk: {error}: set TMPDIR to a folder with room") from None
+
+
+#: Its name in the first release.
+Log = UplinkLog

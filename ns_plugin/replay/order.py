@@ -14,7 +14,7 @@ import msgspec
 from msgspec import structs
 
 from ns_plugin.core.events import Downlink, Join, Uplink
-from ns_plugin.replay.readers.fields import Logged, LoraRate
+from ns_plugin.replay.readers.fields import LoggedEvent, LoraRate
 
 #: Events are at least this far apart, as the core takes two at one instant for one.
 _TICK_S = 1e-6
@@ -75,7 +75,7 @@ class EventSorter:
         self._place = (source, key.encode(errors="replace"))
         self._first_row, self._timed_row, self._ambiguous = self.count + 1, self.count, False
 
-    def add(self, logged: Logged) -> None:
+    def add(self, logged: LoggedEvent) -> None:
         event, readings = logged.event, logged.ambiguous_times
         self.count += 1
         if time := max(readings) if readings else event.time:

@@ -7,9 +7,9 @@ from datetime import UTC, datetime
 
 from ns_plugin.replay import summary
 from ns_plugin.replay.advice import Verdict
-from ns_plugin.replay.study import MIN_SLICE_EVENTS, History, Slice, Study
+from ns_plugin.replay.study import MIN_SLICE_EVENTS, RECENT_FRAMES, DeviceHistory, Slice, Study
 from ns_plugin.report import plots
-from ns_plugin.report.page import Plot, Section, Table, render
+from ns_plugin.report.page import Plot, ReportTable, Section, render
 from ns_plugin.report.plots import EE_LABEL, PDR_LABEL
 
 #: The worst this many devices get a row, a line in the plot of predictions, and plots of their own.
@@ -25,12 +25,11 @@ def report(study: Study, verdicts: Sequence[Verdict], name: str) -> str:
         else f"The worst {len(shown):,} (--json has all)"
     )
     legend = (
-        f"{scope}. Received, lost and arrived are measured over the whole log. The last two columns are "
-        "predictions for the link as it was at the end: delivery now and with the advice, and the change "
-        f"in energy per frame. {summary.REPEATS}"
+        f"{scope}; click a column's name to sort. At the end of the log, delivery is measured over up to "
+        f"{RECENT_FRAMES} frames at that setting. {summary.REPEATS}"
     )
     found = [(v.dev_eui, v.name, " ".join(lines)) for v in shown if (lines := summary.findings(v))]
-    findings = Table(("Device", "Name", "Finding"), found, labels=3)
+    findings = ReportTable(("Device", "Name", "Finding"), found, labels=3, sortable=True)
     troubled = [v for v in verdicts if v.weak_channels_hz or v.pdr < study.options.target_pdr]
     sections = [
         Section("The network", summary.headline(verdicts), plots=_network_plots(study, verdicts)),
@@ -61,7 +60,7 @@ def _network_plots(study: Study, verdicts: Sequence[Verdict]) -> list[Plot]:
 
 
 def _device_section(study: Study, verdict: Verdict) -> Section:
-    lines = [f"{verdict.pdr:.1%} of its frames arrived.", *summary.findings(verdict)]
+    lines = [f"{verdict.pdr:.1%} of its frames arrived over the whole log.", *summary.findings(verdict)]
     drawn = [
         _delivery(study, [study.devices[verdict.dev_eui]]),
         *_channels(Counter(verdict.channels_hz), verdict.weak_channels_hz, "this device"),
@@ -94,13 +93,13 @@ def _pdr(parts: Sequence[Slice]) -> float:
     return received / (received + lost) if received or lost else math.nan
 
 
-def _delivery(study: Study, devices: Collection[History]) -> Plot:
+def _delivery(study: Study, devices: Collection[DeviceHistory]) -> Plot:
     return _over_time(study, devices, "Delivery over time, measured.", PDR_LABEL, _pdr)
 
 
 def _over_time(
     study: Study,
-    devices: Collection[History],
+    devices: Collection[DeviceHistory],
     caption: str,
     label: str,
     measure: Callable[[Sequence[Slice]], float],

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 from msgspec import structs
 
 from ns_plugin.core.counters import REORDER_WINDOW
-from ns_plugin.core.events import Downlink, Uplink
+from ns_plugin.core.events import Downlink, Setting, Uplink
 from ns_plugin.core.machine import step
 from ns_plugin.core.network import Network
 from ns_plugin.core.options import TAG_PREFIX, Mode, Options, apply_tags
@@ -15,15 +15,29 @@ from ns_plugin.core.outcome import Outcome
 from ns_plugin.core.regions import Region
 from ns_plugin.core.state import Device
 from ns_plugin.replay.events import NO_GATEWAYS
-from ns_plugin.replay.log import Log
+from ns_plugin.replay.log import UplinkLog
+from ns_plugin.replay.margins import whole_margin_db
 
 #: The log is cut into at most this many slices for plots, each of at least this many events.
 MAX_SLICES, MIN_SLICE_EVENTS = 60, 25
 MAX_CHANNELS = 96
+#: Delivery at the end of the log is measured over at most this many frames.
+RECENT_FRAMES = 300
 #: In a LinkADRReq, the data rate or power that asks for no change.
 _KEEP = 15
 #: The tags that bear on the choice of a setting.
-_LIMITS = {TAG_PREFIX + name for name in ("target_pdr", "min_dr", "max_dr", "max_nb_trans", "radio")}
+_LIMITS = {
+    TAG_PREFIX + name
+    for name in (
+        "target_pdr",
+        "min_dr",
+        "max_dr",
+        "max_nb_trans",
+        "radio",
+        "margin_db",
+        "battery_mah_per_year",
+    )
+}
 
 
 @dataclass(slots=True)
@@ -35,7 +49,32 @@ class Slice:
 
 
 @dataclass(slots=True)
-class History:
+class LastFrames:
+    """Which of the last frames at the setting in use arrived: one bit each, the newest lowest."""
+
+    setting: Setting | None = None
+    frames: int = 0
+    arrived: int = 0
+    #: The `whole_margin_db` of each that arrived, oldest first.
+    margins_db: bytes = b""
+
+    def add(self, setting: Setting, lost_before: int) -> None:
+        if setting != self.setting:  # The frames just lost may have been sent at either.
+            self.setting, self.frames, self.arrived, lost_before = setting, 0, 0, 0
+            self.margins_db = b""
+        self.frames = min(self.frames + lost_before + 1, RECENT_FRAMES)
+        self.arrived = (self.arrived << lost_before + 1 | 1) & (1 << RECENT_FRAMES) - 1
+
+    def add_margin(self, margin_db: int) -> None:
+        self.margins_db = (self.margins_db + bytes([margin_db]))[-self.arrived.bit_count() :]
+
+    @property
+    def pdr(self) -> float:
+        return self.arrived.bit_count() / self.frames
+
+
+@dataclass(slots=True)
+class DeviceHistory:
     """One device in the log, and the core's state for it."""
 
     dev_eui: str
@@ -49,12 +88,15 @@ class History:
     #: Every gap in the frame counter; and the part of that when its gateway heard nobody.
     lost: int = 0
     lost_in_outages: int = 0
+    #: The part of `lost` for which the time between two uplinks left no room.
+    never_sent: int = 0
     resets: int = 0
     repeats: int = 0
     #: Frames received, by frequency and by spreading factor.
     channels: Counter[int] = field(default_factory=Counter)
     sfs: Counter[int] = field(default_factory=Counter)
     slices: dict[int, Slice] = field(default_factory=dict)
+    recent: LastFrames = field(default_factory=LastFrames)
     first_time: float = 0.0
     #: Of the last uplink: its ADR bit, why the core could not use it, and its slice.
     adr: bool = True
@@ -70,16 +112,16 @@ class History:
 
 @dataclass
 class Study:
-    log: Log
+    log: UplinkLog
     options: Options
     slices: int
     network: Network = field(default_factory=Network)
     #: The devices that sent an uplink.
-    devices: dict[str, History] = field(default_factory=dict)
+    devices: dict[str, DeviceHistory] = field(default_factory=dict)
 
 
 def study(
-    log: Log,
+    log: UplinkLog,
     options: Options,
     region: Region | None = None,
     progress: Callable[[float], None] = lambda done: None,
@@ -92,6 +134,9 @@ def study(
         device = devices[dev_eui]
         if isinstance(event, Downlink):
             event = _with_request_resolved(event, device)
+        elif isinstance(event, Uplink) and _is_repeat(event, device):
+            device.repeats += 1
+            continue
         just_joined = device.state.session.f_cnt < 0
         outcome = step(device.state, event, device.region, device.options, result.network)
         if isinstance(event, Uplink):
@@ -103,16 +148,23 @@ def study(
     return result
 
 
-def _begin(dev_eui: str, log: Log, defaults: Options, region: Region | None) -> History:
+def _begin(dev_eui: str, log: UplinkLog, defaults: Options, region: Region | None) -> DeviceHistory:
     identity = log.devices[dev_eui]
     limits = {key: text for key, text in identity.tags.items() if key.lower().replace("-", "_") in _LIMITS}
     options, problems = apply_tags(defaults, limits)
     options = structs.replace(defaults if problems else options, mode=Mode.OBSERVE, policy="bayes")
     region, guessed = (region, False) if region else log.region_of(dev_eui)
-    return History(dev_eui, identity.name, options, problems, region, guessed)
+    return DeviceHistory(dev_eui, identity.name, options, problems, region, guessed)
 
 
-def _with_request_resolved(downlink: Downlink, device: History) -> Downlink:
+def _is_repeat(uplink: Uplink, device: DeviceHistory) -> bool:
+    """However late it comes. Unlike ChirpStack's events, other logs list each try of a confirmed frame."""
+    session = device.state.session
+    is_same_session = uplink.dev_addr == session.dev_addr or not (uplink.dev_addr and session.dev_addr)
+    return uplink.f_cnt == session.f_cnt and is_same_session
+
+
+def _with_request_resolved(downlink: Downlink, device: DeviceHistory) -> Downlink:
     """Other servers may ask a device to keep its rate or power, or for a power that the region lacks."""
     request, now = downlink.request, device.state.session.setting
     if request is None or device.region is None:
@@ -123,8 +175,8 @@ def _with_request_resolved(downlink: Downlink, device: History) -> Downlink:
     return structs.replace(downlink, request=request._replace(dr=dr, power=power) if is_valid else None)
 
 
-def _count(device: History, uplink: Uplink, outcome: Outcome, just_joined: bool, here: int) -> None:
-    gap = outcome.lost + outcome.outage + outcome.unobserved
+def _count(device: DeviceHistory, uplink: Uplink, outcome: Outcome, just_joined: bool, here: int) -> None:
+    gap = outcome.lost + outcome.outage + outcome.unobserved + outcome.skipped
     if outcome.duplicate and uplink.f_cnt not in device.missing:
         device.repeats += 1
         return
@@ -135,22 +187,27 @@ def _count(device: History, uplink: Uplink, outcome: Outcome, just_joined: bool,
         device.resets += restarted and device.received > 0
         skipped = range(uplink.f_cnt - min(gap, REORDER_WINDOW), uplink.f_cnt)
         device.missing = (*(() if restarted else device.missing), *skipped)[-REORDER_WINDOW:]
+        device.recent.add(device.state.session.setting, outcome.lost)
         device.adr, device.unsupported = uplink.adr, outcome.unsupported
     _spread(device, device.slice if device.received else here, here, gap, outcome)
     device.first_time = device.first_time or uplink.time
     device.received += 1
     device.lost += gap
+    device.never_sent += outcome.skipped
     device.lost_in_outages = min(device.lost_in_outages + outcome.outage, device.lost)
     region = device.region
     if region is not None and uplink.dr <= region.max_dr and uplink.unsupported in ("", NO_GATEWAYS):
-        device.sfs[region.sfs[uplink.dr]] += 1
+        sf = region.sfs[uplink.dr]
+        device.sfs[sf] += 1
+        if uplink.receptions and not outcome.duplicate:
+            device.recent.add_margin(whole_margin_db(max(each.snr for each in uplink.receptions), sf))
         if uplink.frequency_hz and (
             uplink.frequency_hz in device.channels or len(device.channels) < MAX_CHANNELS
         ):
             device.channels[uplink.frequency_hz] += 1
 
 
-def _spread(device: History, first: int, last: int, gap: int, outcome: Outcome) -> None:
+def _spread(device: DeviceHistory, first: int, last: int, gap: int, outcome: Outcome) -> None:
     """The frames of a gap were sent at some time since the last one, and their energy with them."""
     frame_mj = outcome.battery_mj / (1 + outcome.lost)
     share = gap / (last - first + 1)
@@ -162,3 +219,7 @@ def _spread(device: History, first: int, last: int, gap: int, outcome: Outcome) 
     part.bits += outcome.bits
     part.battery_mj += frame_mj
     device.slice = last
+
+
+#: Its name in the first release.
+History = DeviceHistory

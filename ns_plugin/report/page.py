@@ -33,7 +33,7 @@ class NumberCell(str):
 
 
 @dataclass(frozen=True)
-class Table:
+class ReportTable:
     """Cells are text, never markup. The first `labels` columns align left, the rest right."""
 
     columns: Sequence[str]
@@ -74,7 +74,7 @@ class Section:
 
     title: str
     paragraphs: Sequence[str] = ()
-    tables: Sequence[Table] = ()
+    tables: Sequence[ReportTable] = ()
     plots: Sequence[Plot] = ()
     points: Sequence[str] = ()
 
@@ -129,3 +129,7 @@ def write(path: Path, html: str) -> None:
         path.write_text(html, "utf-8", "replace")
     except OSError as error:
         raise InputError(f"cannot write {path}: {error.strerror}") from None
+
+
+#: Its name in the first release.
+Table = ReportTable

@@ -12,7 +12,7 @@ from rich.console import Console
 from rich.progress import Progress
 from rich.text import Text
 
-from ns_plugin.report.page import Table
+from ns_plugin.report.page import ReportTable
 from ns_plugin.textfile import printable
 
 #: Tables that go to a file or a pipe are never squeezed.
@@ -40,13 +40,13 @@ def progress_bar(label: str) -> Iterator[Callable[[float | None, str], None]]:
         yield update
 
 
-def show(*parts: str | Table) -> None:
+def show(*parts: str | ReportTable) -> None:
     """Print lines, as plain text, and tables."""
     console = Console()
     if not console.is_terminal:
         console.width = _PIPE_COLUMNS
     for part in parts:
-        if isinstance(part, Table):
+        if isinstance(part, ReportTable):
             console.print("", part.for_terminal(), "", sep="")
         else:
             line = printable(part).encode(console.encoding, "replace").decode(console.encoding)

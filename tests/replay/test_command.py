@@ -3,11 +3,14 @@ import json
 import re
 import subprocess
 import sys
+from base64 import b64encode
+from hashlib import sha256
 from pathlib import Path
 
 import matplotlib
 import pytest
 
+from ns_plugin import report
 from tests.replay.samples import EUI, as_v3, fading_link, lines, up
 
 
@@ -40,6 +43,11 @@ def test_the_table_and_the_report_mark_predictions_and_keep_names_as_text(cdlora
     page = Path("cdlora-replay.html").read_text("utf-8")
     assert "&lt;script&gt;" in page
     assert page.count("<svg") == 7
+    # The one script is ours, and the page's policy lets no other run.
+    (script,) = re.findall("<script>(.*?)</script>", page, re.DOTALL)
+    assert f"script-src 'sha256-{b64encode(sha256(script.encode()).digest()).decode()}'\">" in page
+    assert script == (Path(report.__file__).parent / "templates/sortable.js").read_text("utf-8")
+    page = page.replace(f"<script>{script}", "")
     assert not re.search(r"<script|<link|src=|href=\"(?!#)|\x1b", page)
 
 

@@ -6,7 +6,7 @@ from ns_plugin.core.events import Join, Reception, Uplink
 from ns_plugin.core.options import is_ours
 from ns_plugin.errors import MalformedEvent
 from ns_plugin.replay.readers import fields as read
-from ns_plugin.replay.readers.fields import Fields, Logged, LoraRate, fields_of
+from ns_plugin.replay.readers.fields import Fields, LoggedEvent, LoraRate, fields_of
 
 #: The server's own times, best first. A gateway's clock may be anything.
 _TIME_KEYS = ("time", "publishedat", "timestamp", "date")
@@ -18,7 +18,7 @@ def matches(fields: Fields) -> bool:
     return "deviceinfo" in fields or ("deveui" in fields and not is_wrapper)
 
 
-def parse(fields: Fields) -> Logged | None:
+def parse(fields: Fields) -> LoggedEvent | None:
     """None for status, ack, txack, log and location events."""
     is_v4 = "deviceinfo" in fields
     radio = "rxinfo" in fields or "txinfo" in fields
@@ -38,13 +38,13 @@ def parse(fields: Fields) -> Logged | None:
         {read.text(key): read.text(value) for key, value in tags.items() if is_ours(key)},
     )
     if is_join:
-        return Logged(dev_eui, Join(time, dev_addr), *about)
+        return LoggedEvent(dev_eui, Join(time, dev_addr), *about)
     tx_info = fields_of(fields.get("txinfo"))
     uplink, rate = _uplink(fields, tx_info, time, dev_addr), stated_rate(tx_info)
     has_dr = "dr" in fields or "dr" in tx_info
     if is_v4 and not (has_dr or rate or uplink.unsupported):
-        return Logged(dev_eui, uplink, *about, caveats=(_DR_LEFT_OUT,))
-    return Logged(dev_eui, uplink, *about, rate, has_dr)
+        return LoggedEvent(dev_eui, uplink, *about, caveats=(_DR_LEFT_OUT,))
+    return LoggedEvent(dev_eui, uplink, *about, rate, has_dr)
 
 
 def _uplink(fields: Fields, tx_info: Fields, time: float, dev_addr: str) -> Uplink:

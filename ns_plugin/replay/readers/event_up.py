@@ -16,7 +16,7 @@ from ns_plugin.errors import MalformedEvent
 from ns_plugin.replay.objects import decode_leniently
 from ns_plugin.replay.readers import chirpstack
 from ns_plugin.replay.readers import fields as read
-from ns_plugin.replay.readers.fields import Fields, Logged
+from ns_plugin.replay.readers.fields import Fields, LoggedEvent
 
 #: A spreadsheet writes FALSE in its own language.
 _FALSE = {"f", "false", "0", "no", "falsch", "faux", "falso", "onwaar", "falskt", "epätosi", "fałsz", "ложь"}
@@ -45,7 +45,7 @@ def matches(fields: Fields) -> bool:
     return is_row and "deveui" in fields and "fcnt" in fields and "payload" not in fields
 
 
-def parse(fields: Fields) -> Logged | None:
+def parse(fields: Fields) -> LoggedEvent | None:
     dev_eui = read.text(fields["deveui"])
     is_rounded = bool(_ROUNDED.fullmatch(dev_eui))
     time, ambiguous_times = _time(fields.get("time"))

@@ -43,7 +43,7 @@ class LoraRate(NamedTuple):
     bandwidth_khz: int
 
 
-class Logged(NamedTuple):
+class LoggedEvent(NamedTuple):
     """One event, whatever the format. Its time is 0 where the log gives none."""
 
     #: What the device goes by: its DevEUI, unless `identified_by` says otherwise.

@@ -8,7 +8,7 @@ import re
 from ns_plugin.core.events import Downlink, Uplink
 from ns_plugin.replay.readers import chirpstack, phy_payload
 from ns_plugin.replay.readers import fields as read
-from ns_plugin.replay.readers.fields import Fields, Logged, fields_of
+from ns_plugin.replay.readers.fields import Fields, LoggedEvent, fields_of
 
 _REGION_IN_TOPIC = re.compile(r"([\w-]{1,32})/gateway/")
 
@@ -20,7 +20,7 @@ def matches(fields: Fields) -> bool:
     return is_frame or is_ack_or_stats
 
 
-def parse(fields: Fields) -> Logged | None:
+def parse(fields: Fields) -> LoggedEvent | None:
     """None for a gateway's other messages, joins, and frames with a bad CRC."""
     item = _first_item(fields)
     rx_info = item.get("rxinfo", [])
@@ -54,7 +54,7 @@ def parse(fields: Fields) -> Logged | None:
     topic = _REGION_IN_TOPIC.search(fields.get(read.CONTEXT, ""))
     region_id = read.text(fields_of(first.get("metadata")).get("regionconfigid") or (topic and topic[1]))
     rate = chirpstack.stated_rate(tx_info)
-    return Logged(frame.dev_addr, event, "", region_id, {}, rate, has_dr=False, identified_by="dev_addr")
+    return LoggedEvent(frame.dev_addr, event, "", region_id, {}, rate, has_dr=False, identified_by="dev_addr")
 
 
 def _first_item(fields: Fields) -> Fields:

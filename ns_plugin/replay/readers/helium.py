@@ -4,7 +4,7 @@ import re
 
 from ns_plugin.core.events import Join, Uplink
 from ns_plugin.replay.readers import fields as read
-from ns_plugin.replay.readers.fields import Fields, Logged, fields_of
+from ns_plugin.replay.readers.fields import Fields, LoggedEvent, fields_of
 
 _SPREADING = re.compile(r"SF(\d\d?)BW(\d{1,4})", re.IGNORECASE)
 _BOUGHT = "Helium lists only the hotspots that it paid, so more may be in reach than the predictions know."
@@ -14,11 +14,11 @@ def matches(fields: Fields) -> bool:
     return "hotspots" in fields and "deveui" in fields
 
 
-def parse(fields: Fields) -> Logged | None:
+def parse(fields: Fields) -> LoggedEvent | None:
     dev_eui, name = read.eui(fields["deveui"]), read.text(fields.get("name"))
     time, kind = read.seconds(fields.get("reportedat")), fields.get("type", "uplink")
     if kind != "uplink":
-        return Logged(dev_eui, Join(time), name, "", {}) if kind == "join" else None
+        return LoggedEvent(dev_eui, Join(time), name, "", {}) if kind == "join" else None
     heard = read.receptions(fields["hotspots"], "hotspots", lambda each: each.get("id") or each.get("name"))
     first = fields_of(next(iter(fields["hotspots"]), None))
     spreading = _SPREADING.fullmatch(read.text(first.get("spreading")))
@@ -36,4 +36,4 @@ def parse(fields: Fields) -> Logged | None:
         f_port=f_port,
     )
     rate = read.lora_rate(*spreading.groups()) if spreading else None
-    return Logged(dev_eui, uplink, name, "", {}, rate, has_dr=False, caveats=(_BOUGHT,))
+    return LoggedEvent(dev_eui, uplink, name, "", {}, rate, has_dr=False, caveats=(_BOUGHT,))

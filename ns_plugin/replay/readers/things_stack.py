@@ -5,7 +5,7 @@ from typing import Any
 from ns_plugin.core.events import Join, Uplink
 from ns_plugin.errors import MalformedEvent
 from ns_plugin.replay.readers import fields as read
-from ns_plugin.replay.readers.fields import Fields, Logged, fields_of
+from ns_plugin.replay.readers.fields import Fields, LoggedEvent, fields_of
 
 #: The band ids that do not begin with their region's number.
 _BANDS = {"EU_863_870": "EU868", "US_902_928": "US915"}
@@ -15,7 +15,7 @@ def matches(fields: Fields) -> bool:
     return "enddeviceids" in fields
 
 
-def parse(fields: Fields) -> Logged | None:
+def parse(fields: Fields) -> LoggedEvent | None:
     """None for all but uplinks and joins, and for an uplink that was simulated in the console."""
     ids, message = fields_of(fields["enddeviceids"]), fields_of(fields.get("uplinkmessage"))
     if fields.get("simulated") is True or not (message or "joinaccept" in fields):
@@ -28,7 +28,7 @@ def parse(fields: Fields) -> Logged | None:
         application = read.text(fields_of(ids.get("applicationids")).get("applicationid"))
         dev_eui, identified_by = f"{application}/{name}".lstrip("/"), "name"
     if not message:
-        return Logged(dev_eui, Join(time), name, "", {}, identified_by=identified_by)
+        return LoggedEvent(dev_eui, Join(time), name, "", {}, identified_by=identified_by)
     settings = fields_of(message.get("settings"))
     if not settings and "rxmetadata" not in message:
         raise MalformedEvent("an uplink without rx_metadata and settings")
@@ -47,7 +47,7 @@ def parse(fields: Fields) -> Logged | None:
     )
     band = read.text(fields_of(message.get("versionids")).get("bandid"))
     rate = read.lora_rate(lora.get("spreadingfactor"), lora.get("bandwidth"))
-    return Logged(dev_eui, uplink, name, _BANDS.get(band, band), {}, rate, False, identified_by)
+    return LoggedEvent(dev_eui, uplink, name, _BANDS.get(band, band), {}, rate, False, identified_by)
 
 
 def _gateway(metadata: Fields) -> Any:

@@ -1,0 +1,175 @@
+"""The core's predictions for one device at the end of a log."""
+
+import statistics
+from collections.abc import Collection
+from enum import Enum, auto
+from math import log
+
+from msgspec import Struct, structs
+
+from ns_plugin.core import caasi
+from ns_plugin.core.arms import Arms
+from ns_plugin.core.calibration import Correction
+from ns_plugin.core.events import Setting
+from ns_plugin.core.options import Options
+from ns_plugin.core.policies import bayes
+from ns_plugin.replay.margins import signal_loss
+from ns_plugin.replay.plans import usual_channels
+from ns_plugin.replay.study import DeviceHistory, Study
+
+#: A prediction this little under the target reaches it, as it prints the same.
+ROUNDING = 0.005
+#: Less unexplained loss than this may be chance.
+NOTABLE_LOSS = 0.04
+#: Costs that differ by less than this share are closer than a log can predict the gain from a repeat.
+NEAR_TIE = 0.1
+
+
+class Prediction(Struct, frozen=True):
+    """A setting, and what the core expects of it at the end of the log."""
+
+    dr: int
+    sf: int
+    tx_power_index: int
+    tx_power_dbm: float
+    nb_trans: int
+    predicted_pdr: float
+    predicted_mj_per_frame: float
+    predicted_ee_bits_per_mj: float
+    #: What the radio draws from the battery. None unless the log's times show how often it sends.
+    predicted_mah_per_year: float | None = None
+
+
+class Obstacle(Enum):
+    """What can keep a device from its target at every setting."""
+
+    UNEXPLAINED_LOSS = auto()
+    WEAK_CHANNELS = auto()
+    BLACKOUTS = auto()
+    TAGS = auto()
+    DUTY_CYCLE = auto()
+    SIGNAL = auto()
+
+
+class Adviser:
+    """For a device in a known region that some gateway measured.
+
+    The service can try a repeat against loss that it cannot explain, and step back if that does not help.
+    A log cannot, so here such loss is taken to stay whatever the setting.
+    """
+
+    def __init__(self, device: DeviceHistory, study: Study) -> None:
+        assert device.region is not None
+        self._is_timed = study.log.span is not None
+        dead_share = _dead_share(with_silent_channels(device, study))
+        correction = (device.state.calibration.correction or Correction()).untested(dead_share)
+        arms = Arms(device.state, device.region, device.options, study.network, correction)
+        self.correction = _checked_against_margins(arms, device.recent.margins_db)
+        self._arms = Arms(device.state, device.region, device.options, study.network, self.correction)
+
+    def predict(self, setting: Setting) -> Prediction:
+        arms = self._arms
+        pdr, mj = arms.delivery(setting), arms.energy_mj(setting)
+        return Prediction(
+            setting.dr,
+            arms.region.sfs[setting.dr],
+            setting.power,
+            arms.emitted_dbm(setting.power),
+            setting.nb_trans,
+            pdr,
+            mj,
+            8 * arms.device.payload_size * pdr / mj,
+            arms.mah_per_year(setting) if self._is_timed else None,
+        )
+
+    def best(self) -> Prediction:
+        """The policy's choice, but a near tie goes to the setting that adds no repeat.
+
+        Where most of the loss is unexplained, the choice is among settings that spend no more than now.
+        """
+        arms, now = self._arms, self._arms.device.session.setting
+        ranked = bayes.ranked(arms)
+        unexplained = self.correction.frame_loss
+        if unexplained >= NOTABLE_LOSS and 2 * unexplained > 1 - arms.delivery(now):
+            most_mj = arms.energy_mj(now)
+            ranked = [
+                (cost, setting)
+                for cost, setting in ranked
+                if setting.nb_trans <= now.nb_trans and arms.energy_mj(setting) <= most_mj
+            ] or ranked
+        tied = [setting for cost, setting in ranked if cost <= (1 + NEAR_TIE) * ranked[0][0]]
+        return self.predict(min(tied, key=lambda setting: setting.nb_trans > now.nb_trans))
+
+    def cheapest_on_target(self) -> Prediction | None:
+        arms = self._arms
+        enough = [setting for _, setting in bayes.ranked(arms) if self.is_on_target(arms.delivery(setting))]
+        return self.predict(min(enough, key=arms.energy_mj)) if enough else None
+
+    def is_on_target(self, pdr: float) -> bool:
+        return pdr >= self._arms.options.target_pdr - ROUNDING
+
+    def obstacle(self) -> Obstacle:
+        """What keeps every setting from the target. The signal is blamed only if nothing else would do."""
+        others = [obstacle for obstacle in Obstacle if obstacle is not Obstacle.SIGNAL]
+        if not self.is_on_target(self._most_delivery(without=others)):
+            return Obstacle.SIGNAL
+        return max(others, key=lambda obstacle: self._most_delivery(without=[obstacle]))
+
+    def _most_delivery(self, without: Collection[Obstacle]) -> float:
+        device, region, options = self._arms.device, self._arms.region, self._arms.options
+        correction = self.correction
+        if Obstacle.TAGS in without:
+            options = Options(target_pdr=options.target_pdr, radio=options.radio)
+        if Obstacle.DUTY_CYCLE in without:
+            region = region.without_duty_cycle
+        if Obstacle.UNEXPLAINED_LOSS in without:
+            correction = structs.replace(correction, frame_loss=0.0)
+        if Obstacle.WEAK_CHANNELS in without:
+            correction = structs.replace(correction, copy_loss=0.0)
+        if Obstacle.BLACKOUTS in without:
+            device = structs.replace(device, fades=structs.replace(device.fades, blackouts=None))
+        arms = Arms(device, region, options, self._arms.network, correction)
+        return max(arms.delivery(setting) for _, setting in bayes.ranked(arms))
+
+
+def _checked_against_margins(arms: Arms, margins_db: bytes) -> Correction:
+    """The correction, with the loss that the received frames' SNR cannot account for counted as unexplained.
+
+    The prediction for the setting in use stays as it is.
+    """
+    forecast, link, (dr, power, nb_trans) = arms.forecast(), arms.device.link, arms.device.session.setting
+    correction, sf, path = forecast.correction, arms.region.sfs[dr], link.paths[0]
+    miss = statistics.fmean(forecast.misses(sf, arms.backoff_db(power)))
+    explained = miss**correction.exponent
+    if not (margins_db and path.measured and NOTABLE_LOSS < explained < 1):
+        return correction
+    signal, otherwise_heard = signal_loss(margins_db, sf), (1 - link.weak_share) * (1 - path.collision)
+    if explained <= 1 - (1 - signal.most) * otherwise_heard:
+        return correction
+    explained = max(1 - (1 - signal.likeliest) * otherwise_heard, 1e-4)
+    checked = structs.replace(correction, frame_loss=0.0, exponent=log(explained) / log(miss))
+    delivered = 1 - forecast.losses(sf, arms.backoff_db(power), nb_trans)[-1]
+    forecast.correction = checked
+    possible = 1 - forecast.losses(sf, arms.backoff_db(power), nb_trans)[-1]
+    return structs.replace(checked, frame_loss=max(0.0, 1 - delivered / possible))
+
+
+def _dead_share(channels: dict[int, int]) -> float:
+    weak = caasi.weak_channels(channels)
+    if not weak:
+        return 0.0
+    usual = statistics.median(channels.values())
+    return sum(1 - channels[hz] / usual for hz in weak) / len(channels)
+
+
+def with_silent_channels(device: DeviceHistory, study: Study) -> dict[int, int]:
+    """A dead channel never shows in a log. It differs from an unused one by the frames that are lost."""
+    channels, heard = dict(device.channels), set(device.channels)
+    if heard and device.region is not None:
+        best = device.state.link.paths[:1]
+        others = {hz for path in best for hz in study.network.gateways[path.gateway].channels if hz}
+        silent = (others | usual_channels(device.region, heard)) - heard
+        expected = statistics.median(channels.values()) * len(silent)
+        if len(silent) < len(heard) and device.lost - device.lost_in_outages >= expected / 2:
+            channels |= dict.fromkeys(silent, 0)
+    return dict(sorted(channels.items()))
