@@ -1,6 +1,6 @@
-"""The frame log, which alone shows LinkADRReq and LinkADRAns: as protobuf, and as the API's JSON."""
+"""The frame log, which alone shows MAC commands and downlinks: as protobuf, and as the API's JSON."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from functools import lru_cache
 from typing import Any
 
@@ -13,7 +13,9 @@ from ns_plugin.core.events import Answer, Downlink, Mac, Setting
 from ns_plugin.core.radio import airtime_s
 from ns_plugin.errors import MalformedEvent
 
-_LINK_ADR = 0x03
+_LINK_ADR, _TX_PARAM_SETUP = 0x03, 0x09
+#: The bit of TxParamSetupReq that limits the dwell time of uplinks.
+_UPLINK_DWELL_TIME = 0x10
 #: CID, ChirpStack's names without their endings, and payload bytes going down and up.
 _MAC_COMMANDS = (
     (0x01, "Reset", 1, 1),
@@ -35,6 +37,7 @@ _MAC_COMMANDS = (
     (0x11, "PingSlotChannel", 4, 1),
     (0x13, "BeaconFreq", 3, 1),
     (0x20, "DeviceMode", 1, 1),
+    (0x41, "EndDeviceConf", 6, 1),
 )
 _DOWN_SIZES = {cid: down for cid, _, down, _ in _MAC_COMMANDS}
 _UP_SIZES = {cid: up for cid, _, _, up in _MAC_COMMANDS}
@@ -64,10 +67,13 @@ def from_protobuf(kind: bytes, raw: bytes, time: float) -> Entry | None:
             return Entry(
                 checked_eui(dev_eui), UplinkFrame(time, phy[6] | phy[7] << 8, mac, phy[4:0:-1].hex())
             )
-        requests = [Setting(p[0] >> 4, p[0] & 0x0F, p[3] & 0x0F) for p in _link_adr(commands, _DOWN_SIZES)]
+        requests = [
+            Setting(p[0] >> 4, p[0] & 0x0F, p[3] & 0x0F) for p in _payloads(_LINK_ADR, commands, _DOWN_SIZES)
+        ]
+        dwell = [bool(p[0] & _UPLINK_DWELL_TIME) for p in _payloads(_TX_PARAM_SETUP, commands, _DOWN_SIZES)]
         lora = log.tx_info.modulation.lora
-        downlink = _downlink(time, log.gateway_id, lora.spreading_factor, lora.bandwidth, len(phy), requests)
-        return Entry(checked_eui(dev_eui), downlink)
+        airtime = _airtime_s(lora.spreading_factor, lora.bandwidth, len(phy))
+        return Entry(checked_eui(dev_eui), _downlink(time, log.gateway_id, airtime, requests, dwell))
     except (DecodeError, IndexError) as error:
         raise MalformedEvent(f"frame: {error}") from None
 
@@ -79,62 +85,90 @@ def from_log_item(dev_eui: str, item: api.LogItem, time: float) -> Entry | None:
     body = parse_json(item.body, dict[str, Any])
     try:
         payload = body["phy_payload"]["payload"]
-        header, carried = payload["fhdr"], payload.get("frm_payload") or ""
+        header, carried = payload["fhdr"], payload.get("frm_payload")
         in_payload = carried if isinstance(carried, list) else []
         commands = [_named(command) for command in (*(header.get("f_opts") or ()), *in_payload)]
-        fields = [value for name, value in commands if _CIDS.get(name) == _LINK_ADR]
-        sizes = _UP_SIZES if item.description.endswith("Up") else _DOWN_SIZES
-        mac_size = sum(1 + sizes.get(_CIDS.get(name, 0), 0) for name, _ in commands)
-        has_port = payload.get("f_port") is not None
-        if sizes is _UP_SIZES:
+        fields = [value for cid, value in commands if cid == _LINK_ADR]
+        tx_params = [value for cid, value in commands if cid == _TX_PARAM_SETUP]
+        if item.description.endswith("Up"):
             answers = [
                 Answer(*(bool(f[key]) for key in ("tx_power_ack", "dr_ack", "ch_mask_ack"))) for f in fields
             ]
-            mac = _mac(answers, bool(header["f_ctrl"]["adr_ack_req"]), mac_size - (not has_port))
+            size = _commands_size(commands, _UP_SIZES) - (payload.get("f_port") is None)
+            mac = _mac(answers, bool(header["f_ctrl"]["adr_ack_req"]), size, bool(tx_params))
             dev_addr = str(header.get("devaddr", ""))
             return Entry(dev_eui, UplinkFrame(time, int(header["f_cnt"]) & 0xFFFF, mac, dev_addr))
         requests = [Setting(int(f["dr"]), int(f["tx_power"]), int(f["redundancy"]["nb_rep"])) for f in fields]
-        size = _HEADER_BYTES + mac_size + has_port + (len(carried) // 2 if isinstance(carried, str) else 0)
+        dwell = [f["uplink_dwell_time"] != "NoLimit" for f in tx_params]
         lora = body["tx_info"]["modulation"].get("lora", {})
         sf, bandwidth = int(lora.get("spreadingFactor", 0)), int(lora.get("bandwidth", 0))
-        return Entry(dev_eui, _downlink(time, item.properties["Gateway ID"], sf, bandwidth, size, requests))
-    except (AttributeError, KeyError, TypeError, ValueError) as error:
+        airtime = _airtime_s(sf, bandwidth, _downlink_size(payload))
+        return Entry(dev_eui, _downlink(time, item.properties["Gateway ID"], airtime, requests, dwell))
+    except (AttributeError, KeyError, OverflowError, RecursionError, TypeError, ValueError) as error:
         raise MalformedEvent(f"frame: {type(error).__name__}: {error}") from None
 
 
-def _named(command: str | Mapping[str, Any]) -> tuple[str, Any]:
+def _named(command: str | Mapping[str, Any]) -> tuple[int, Any]:
+    """The CID of a command in JSON, or 0 if we do not know it, and its fields."""
     if isinstance(command, str):
-        return command, None
+        return _CIDS.get(command, 0), None
     ((name, value),) = command.items()
-    return name, value
+    return _CIDS.get(name, 0), value
 
 
-def _link_adr(commands: bytes, sizes: Mapping[int, int]) -> Iterator[bytes]:
-    """The payloads of the LinkADR commands. An unknown command hides whatever follows it."""
+def _commands_size(commands: Iterable[tuple[int, Any]], sizes: Mapping[int, int]) -> int:
+    return sum(1 + sizes.get(cid, 0) for cid, _ in commands)
+
+
+def _downlink_size(payload: str | Mapping[str, Any]) -> int:
+    """The bytes on the air of a frame with this payload in JSON. One for a relay holds another frame."""
+    if isinstance(payload, str):  # An encrypted join-accept, between its MHDR and its MIC.
+        return 1 + len(payload) // 2 + 4
+    header, carried = payload["fhdr"], payload.get("frm_payload") or ""
+    size = _HEADER_BYTES + int(header["f_ctrl"]["f_opts_len"]) + (payload.get("f_port") is not None)
+    if isinstance(carried, str):
+        return size + len(carried) // 2
+    if isinstance(carried, list):
+        return size + _commands_size(map(_named, carried), _DOWN_SIZES)
+    return size + _downlink_size(carried["ForwardDownlinkReq"]["payload"]["payload"])
+
+
+def _payloads(cid: int, commands: bytes, sizes: Mapping[int, int]) -> Iterator[bytes]:
+    """Those of the commands with this CID. An unknown command hides whatever follows it."""
     at = 0
     while at < len(commands) and (size := sizes.get(commands[at])) is not None:
-        if commands[at] == _LINK_ADR:
+        if commands[at] == cid:
             yield commands[at + 1 : at + 1 + size]
         at += 1 + size
 
 
 @lru_cache(maxsize=1024)
 def _uplink_mac(commands: bytes, adr_ack_req: bool, has_port: bool) -> Mac:
-    answers = [Answer(*(bool(p[0] & bit) for bit in (4, 2, 1))) for p in _link_adr(commands, _UP_SIZES)]
-    return _mac(answers, adr_ack_req, len(commands) - (not has_port))
+    answers = [
+        Answer(*(bool(p[0] & bit) for bit in (4, 2, 1))) for p in _payloads(_LINK_ADR, commands, _UP_SIZES)
+    ]
+    tx_param_answer = bool([*_payloads(_TX_PARAM_SETUP, commands, _UP_SIZES)])
+    return _mac(answers, adr_ack_req, len(commands) - (not has_port), tx_param_answer)
 
 
-def _mac(answers: list[Answer], adr_ack_req: bool, size: int) -> Mac:
+def _mac(answers: list[Answer], adr_ack_req: bool, size: int, tx_param_answer: bool) -> Mac:
     """A block of requests is answered once for each, and stands or falls as one."""
-    if not (size or adr_ack_req):
+    if not (size or adr_ack_req or tx_param_answer):
         return _PLAIN
-    return Mac(Answer(*map(all, zip(*answers, strict=True))) if answers else None, adr_ack_req, size)
+    answer = Answer(*map(all, zip(*answers, strict=True))) if answers else None
+    return Mac(answer, adr_ack_req, size, tx_param_answer)
+
+
+def _airtime_s(sf: int, bandwidth: int, size: int) -> float:
+    """By the modulation with which the gateway sent it, which in RX2 and to Class C is not the uplink's."""
+    is_lora = 5 <= sf <= 12 and bandwidth > 0
+    return airtime_s(sf, size, bandwidth, crc=False) if is_lora else 8 * (size + 11) / 50_000
 
 
 def _downlink(
-    time: float, gateway: str, sf: int, bandwidth: int, size: int, requests: list[Setting]
+    time: float, gateway: str, airtime: float, requests: list[Setting], dwell_limits: list[bool]
 ) -> Downlink:
     """Of a block of requests, the last one sets rate, power and repeats."""
-    is_lora = 5 <= sf <= 12 and bandwidth > 0
-    airtime = airtime_s(sf, size, bandwidth, crc=False) if is_lora else 8 * (size + 11) / 50_000
-    return Downlink(time, gateway, airtime, requests[-1] if requests else None)
+    return Downlink(
+        time, gateway, airtime, requests[-1] if requests else None, dwell_limits[-1] if dwell_limits else None
+    )

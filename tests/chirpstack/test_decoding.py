@@ -17,6 +17,7 @@ from ns_plugin.core.options import Options
 from ns_plugin.core.regions import REGIONS
 from ns_plugin.core.state import Device, Status
 from ns_plugin.errors import MalformedEvent
+from ns_plugin.virtual.standin.log_items import frame_item
 
 EUI = "0102030405060708"
 
@@ -58,6 +59,7 @@ def test_mac_commands_on_port_0_are_no_payload():
         ("fsk", "EU868", {"dr": 7, "tx_info": {"modulation": {"fsk": {"datarate": 50_000}}}}),
         ("lr_fhss", "EU868", {"dr": 8, "tx_info": {"modulation": {"lr_fhss": {"grid_steps": 8}}}}),
         ("relayed", "EU868", {"relay_rx_info": {"dev_eui": EUI}}),
+        ("relay", "EU868", {"f_port": 226}),
         ("data_rate", "US915", {"dr": 4}),
         ("unknown_region", "ISM2400", {}),
     ],
@@ -106,6 +108,52 @@ def test_a_block_of_link_adr_commands_stands_or_falls_as_one():
     assert (up.f_cnt, up.mac.adr_ack_req, up.mac.answer) == (0x1234, True, Answer(power=False))
     down = frame(b"down", bytes.fromhex("60 01020304 80 0000 00 0300000070 0335ff0002 00000000")).event
     assert down.request == Setting(3, 5, 2)
+
+
+def logged(phy, sf=7):
+    """A frame's entry, which must be the same from the protobuf and from the API's JSON."""
+    phy = bytes.fromhex(phy)
+    kind = "down" if phy[0] & 0x20 else "up"
+    tx_info = {"modulation": {"lora": {"spreading_factor": sf, "bandwidth": 125_000}}}
+    log = (stream.UplinkFrameLog if kind == "up" else stream.DownlinkFrameLog)(
+        dev_eui=EUI, phy_payload=phy, tx_info=tx_info
+    )
+    entry = frame_log.from_protobuf(kind.encode(), log.SerializeToString(), 1.0)
+    assert frame_log.from_log_item(EUI, frame_item("1-0", kind, log), 1.0) == entry
+    return entry.event
+
+
+@pytest.mark.parametrize(
+    ("rest", "limited"),
+    [
+        ("82 0000 0915", True),
+        ("82 0000 0925", False),
+        ("80 0000 00 0350ff0001 0935", True),
+        ("85 0000 0359150901", None),
+        ("80 0000 09 0915", None),
+    ],
+    ids=["uplinks", "downlinks alone", "on port 0", "inside another command", "an application's payload"],
+)
+def test_tx_param_setup_req_tells_whether_dwell_time_limits_uplinks(rest, limited):
+    assert logged(f"60 01020304 {rest} 00000000").dwell_limited is limited
+
+
+@pytest.mark.parametrize(
+    ("rest", "answered"),
+    [
+        ("81 0000 09", True),
+        ("83 0000 0307 09 01 aa", True),
+        ("80 0000 00 09", True),
+        ("80 0000 09 09", False),
+    ],
+)
+def test_tx_param_setup_ans_is_seen(rest, answered):
+    assert logged(f"40 01020304 {rest} 00000000").mac.tx_param_answer is answered
+
+
+def test_a_downlink_has_the_airtime_of_its_own_rate():
+    request = "60 01020304 85 0000 0350ff0001 00000000"
+    assert [round(1000 * logged(request, sf).airtime_s) for sf in (7, 12)] == [46, 1155]
 
 
 @given(st.sampled_from([b"up", b"down"]), st.sampled_from([b"", b"\x40", b"\x60"]), st.binary(max_size=30))

@@ -93,7 +93,13 @@ def _payload(kind: Kind, phy: bytes) -> Any:
 
 
 def _command(cid: Cid, payload: bytes, downlink: bool) -> Any:
-    """The stand-in meets only LinkCheckReq, LinkADRReq and NewChannelReq, and their answers."""
+    """The stand-in meets only LinkCheckReq, LinkADRReq, TxParamSetupReq and NewChannelReq, and answers."""
+    if cid == Cid.TX_PARAM_SETUP and downlink:
+        up, down = ("Limit400ms" if payload[0] & bit else "NoLimit" for bit in (0x10, 0x20))
+        fields = {"uplink_dwell_time": up, "downlink_dwell_time": down, "max_eirp": payload[0] & 0x0F}
+        return {"TxParamSetupReq": fields}
+    if cid == Cid.TX_PARAM_SETUP:
+        return "TxParamSetupAns"
     if cid == Cid.LINK_CHECK:
         return {"LinkCheckAns": {"margin": payload[0], "gw_cnt": payload[1]}} if downlink else "LinkCheckReq"
     if cid == Cid.LINK_ADR and downlink:
