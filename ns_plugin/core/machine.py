@@ -77,7 +77,8 @@ def _uplink(
     if during_gap.dr >= len(region.sfs):
         during_gap = session.setting
     payloads.follow_dwell_time(device, uplink, region)
-    arms, sdk = Arms(device, region, options, network), device.sdk
+    arms = outcome.arms = Arms(device, region, options, network)
+    sdk = device.sdk
     if control is not None:
         inbox.take(arms, uplink, control, outcome)
         sdk = device.sdk
@@ -129,7 +130,7 @@ def _downlink(
     if downlink.dwell_limited is not None:
         payloads.see_dwell_request(device, downlink)
     if region is not None and device.session.f_cnt >= 0 and device.session.setting.dr <= region.max_dr:
-        arms = Arms(device, region, options, network)
+        arms = outcome.arms = Arms(device, region, options, network)
         commands.see_downlink(device, downlink, outcome)
         budgets.see_downlink(arms, downlink)
         energy.charge_downlink(arms, downlink, outcome)

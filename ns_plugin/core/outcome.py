@@ -2,6 +2,7 @@
 
 from msgspec import Struct
 
+from ns_plugin.core.arms import Arms
 from ns_plugin.core.directive import Directive
 from ns_plugin.core.state import CommandState
 
@@ -33,3 +34,5 @@ class Outcome(Struct):
     enqueue: tuple[int, bytes] | None = None
     #: Frame counters that the device used up without sending.
     skipped: int = 0
+    #: The view of the device that the core used, if it needed one, so that the caller need not build another.
+    arms: Arms | None = None

@@ -207,9 +207,11 @@ class Worker:
         device, region, ruling = record.device, REGIONS.get(record.region), self.rules.of(record)
         status = device.status
         outcome = step(device, event, region, ruling.options, self.network)
-        arms = Arms(device, region, ruling.options, self.network) if region else None
+        arms = outcome.arms
         count(work.counts, self.rules.labels(record, ruling) + trial_labels(record), event, outcome, arms)
         if record.origin.trial or record.score:
+            if arms is None and region is not None:  # A join, or an uplink that is left to stock ADR.
+                arms = Arms(device, region, ruling.options, self.network)
             record.score = keep_score(record.score, record.origin.trial, arms, outcome)
         outbox.post(work.changes.outbox, dev_eui, outcome)
         if outcome.duplicate and event.time > device.time and isinstance(event, Uplink):
