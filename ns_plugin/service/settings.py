@@ -20,7 +20,7 @@ from pydantic_settings import (
 )
 
 from ns_plugin.core.caasi import RANKINGS
-from ns_plugin.core.options import POLICIES, Mode, Options
+from ns_plugin.core.options import MAX_MARGIN_DB, POLICIES, TAG_PREFIX, Mode, Options, apply_tags
 from ns_plugin.core.radio import RADIOS
 from ns_plugin.errors import InputError
 from ns_plugin.textfile import read_text, read_toml
@@ -106,6 +106,18 @@ class Settings(BaseSettings):
     min_dr: int = Field(_DEFAULT.min_dr, ge=0, le=15, description="The slowest data rate to command.")
     max_dr: int = Field(_DEFAULT.max_dr, ge=0, le=15, description="The fastest data rate to command.")
     max_nb_trans: int = Field(_DEFAULT.max_nb_trans, ge=1, le=15, description="The most copies of a frame.")
+    margin_db: float = Field(
+        _DEFAULT.margin_db,
+        ge=0,
+        le=MAX_MARGIN_DB,
+        description="The least mean SNR above what the rate needs; 0 asks for none.",
+    )
+    battery_mah_per_year: float = Field(
+        _DEFAULT.battery_mah_per_year,
+        ge=0,
+        le=1e6,
+        description="The radio's budget, which beats the target and the margin; 0 is no limit.",
+    )
     radio: Annotated[str, _Lower] = Field(
         _DEFAULT.radio, description="generic, sx1261 or sx1262. By region unless set."
     )
@@ -183,6 +195,17 @@ class Settings(BaseSettings):
         if not re.fullmatch(r"[!-~]+", token):
             raise ValueError("it has spaces or odd characters; copy the whole token again")
         return SecretStr(token)
+
+    @field_validator("margin_db", "battery_mah_per_year", mode="before")
+    @classmethod
+    def _as_its_tag(cls, value: Any, info: Any) -> Any:
+        """With a unit or a decimal comma too. A TOML `true` would otherwise count as 1."""
+        if not isinstance(value, str | bool):
+            return value
+        options, problems = apply_tags(_DEFAULT, {TAG_PREFIX + info.field_name: str(value)})
+        if problems:
+            raise ValueError(problems[0].rpartition(": ")[2])
+        return getattr(options, info.field_name)
 
     @field_validator("tenant_id")
     @classmethod

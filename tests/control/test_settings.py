@@ -57,6 +57,10 @@ def test_the_file_is_read_as_people_save_it(config, raw):
         ("min_dr = 1\nMIN-DR = 2", "twice"),
         ("mode = ''", "mode is empty"),
         ("target_pdr = 95", r"target_pdr \(95\) is wrong"),
+        ("margin_db = -3", r"margin_db \(-3\) is wrong"),
+        ("margin_db = true", "a number of dB from 0 to 40"),
+        ("battery_mah_per_year = '1,200'", "no thousands separator"),
+        ("battery_mah_per_year = nan", "finite"),
         ("control_listen = 'here'", "host:port"),
         ("listen = 'zürich:1'", "host:port"),
         ("discovery_s = inf", "finite"),
@@ -87,6 +91,12 @@ def test_a_command_does_not_ask_for_a_url_that_only_the_service_is_given(config)
 )
 def test_a_tilde_that_names_no_user_gets_one_line(command):
     assert "~.local" in refusal(*command, "~.local")
+
+
+def test_the_limits_reach_the_core_and_are_spelt_as_their_tags_are(monkeypatch):
+    monkeypatch.setenv("CDLORA_BATTERY_MAH_PER_YEAR", "150 mAh")
+    options = load_settings(None, {"margin_db": "12,5 dB"}).options()
+    assert (options.margin_db, options.battery_mah_per_year) == (12.5, 150)
 
 
 def test_the_sdk_port_reaches_the_core():
