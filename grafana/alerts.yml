@@ -48,6 +48,13 @@ groups:
         annotations:
           summary: 'ChirpStack has stopped ADR for {{ $value }} of the devices in {{ $labels.application }}.'
 
+      - alert: CdloraIncurableLoss
+        expr: sum by (job, application) (cdlora_incurable_loss_devices) > 0
+        for: 6h
+        labels: {severity: warning}
+        annotations:
+          summary: 'No setting cures the loss of {{ $value }} of the devices in {{ $labels.application }}.'
+
   - name: cdlora-service
     rules:
       - alert: CdloraDown

@@ -17,9 +17,11 @@ from grafana.source.parts import (
     number,
     window,
 )
+from ns_plugin.core import state
 
 FLEET = f'{JOB}, application=~"$application", region=~"$region"'
-STEERED, STOCK = 'mode!="observe"', 'mode="observe"'
+STEERED, TROUBLE = (f'status=~"{"|".join(sorted(each))}"' for each in (state.STEERED, state.TROUBLE))
+STOCK = 'mode="observe"'
 #: The two groups of a trial. `mode="observe"` also holds every frame from before it.
 IN_TRIAL, BY_GROUP = 'group!=""', "trial, group"
 NO_TRIAL = "No trial: start one with cdlora mode centralized --all --percent 50"
@@ -75,7 +77,6 @@ def fleet() -> Dashboard:
 
 
 def _headlines() -> list[Any]:
-    trouble = gauge("devices", 'status=~"locked_out|not_answering|not_sent|no_frame_log"')
     return [
         number(
             "Delivery",
@@ -91,13 +92,15 @@ def _headlines() -> list[Any]:
             efficiency("battery", over="$__range"),
             decimals=2,
         ),
-        number("Steered", "Devices in any mode but observe.", _or_zero(gauge("devices", STEERED, ACTIVE))),
+        number(
+            "Steered", "Devices whose setting cdlora or its SDK chooses.", _or_zero(gauge("devices", STEERED))
+        ),
         number("Observed", "Devices left to stock ADR.", _or_zero(gauge("devices", STOCK, ACTIVE))),
         number("Silent", "Devices that have missed five uplinks.", gauge("silent_devices"), steps=FAULTS),
         number(
             "Cannot be steered",
             "Devices that are locked out or do not answer. `cdlora device EUI` says why.",
-            _or_zero(trouble),
+            _or_zero(gauge("devices", TROUBLE)),
             steps=FAULTS,
         ),
     ]
@@ -154,14 +157,12 @@ def _results() -> list[Any]:
             "The mode in force. A device that runs the node SDK is switching until it confirms.",
             {"{{mode}}": gauge("devices", ACTIVE, by="mode"), "switching": gauge("switching_devices")},
             "none",
-            span=8,
         ),
         graph(
             "Devices by status",
             "Whether each is steered, and if not, why.",
             {"{{status}}": gauge("devices", by="status")},
             "none",
-            span=8,
             stacked=True,
         ),
         graph(
@@ -169,7 +170,13 @@ def _results() -> list[Any]:
             "Each over about its last hundred frames. An average hides the few that lose most.",
             {"{{band}}%": gauge("devices_by_pdr", by="band"), "silent": gauge("silent_devices")},
             "none",
-            span=8,
+            stacked=True,
+        ),
+        graph(
+            "Devices with loss that no setting cures",
+            "Neither repeats nor a stronger signal bring their frames back. Check the gateway's backhaul.",
+            {"{{application}}": gauge("incurable_loss_devices", by="application")},
+            "none",
             stacked=True,
         ),
     ]
@@ -235,6 +242,7 @@ def _worst_devices() -> Any:
         labels,
         [
             Column("Recent delivery", figure("recent_pdr"), "percentunit", 1),
+            Column("Unexplained loss", figure("unexplained_loss"), "percentunit", 1),
             Column("Last heard", figure("silence_seconds"), "s"),
             Column("SF", figure("spreading_factor")),
             Column("Power", figure("power_dbm"), "dBm"),

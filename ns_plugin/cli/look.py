@@ -1,5 +1,6 @@
 """Commands that look at a running service: `status`, `devices`, `device` and `trial`."""
 
+from collections.abc import Iterator, Mapping
 from typing import TYPE_CHECKING, Annotated
 
 import typer
@@ -17,7 +18,7 @@ from ns_plugin.cli.arguments import (
     words,
 )
 from ns_plugin.cli.settings import CONTROL, with_settings
-from ns_plugin.core.state import Status
+from ns_plugin.core.state import STEERED, Status
 from ns_plugin.errors import InputError
 from ns_plugin.service.settings import Settings
 from ns_plugin.textfile import printable
@@ -30,12 +31,12 @@ ORDERS = ("worst", "ee", "seen", "eui")
 
 @with_settings(*CONTROL)
 def status(settings: Settings, as_json: Json = False) -> None:
-    """Say whether the service is ready. Exits 1 if it is not."""
+    """Say whether the service is ready, and how many devices it steers. Exits 1 if it is not."""
     from ns_plugin.control.remote import Unreachable
     from ns_plugin.control.v1 import control_pb2 as pb
 
     try:
-        reply = remote(settings).call("GetStatus", pb.GetStatusRequest(), timeout=STATUS_S)
+        reply = remote(settings).call("GetStatus", pb.GetStatusRequest(count_devices=True), timeout=STATUS_S)
     except Unreachable as error:
         if as_json:
             show.print_json(pb.GetStatusResponse(fault=str(error)))
@@ -51,7 +52,23 @@ def status(settings: Settings, as_json: Json = False) -> None:
             f"cdlora {reply.version} is {state}",
             f"ChirpStack at {reply.server}, source {reply.source}, {waiting} waiting",
         )
+        _print_statuses(reply.statuses)
     raise typer.Exit(1 if reply.fault else 0)
+
+
+def _print_statuses(statuses: Mapping[str, int]) -> None:
+    if not statuses:
+        return
+    steered = sum(number for name, number in statuses.items() if name in STEERED)
+    commonest = sorted(statuses, key=lambda name: (-statuses[name], name))
+    each = ", ".join(f"{statuses[name]:,} {name}" for name in commonest)
+    show.say(f"{steered:,} of {show.count(sum(statuses.values()))} steered: {each}")
+    if lossy := statuses.get(Status.INCURABLE_LOSS):
+        show.warn(
+            [
+                f"no setting cures the loss of {show.count(lossy)}: see `cdlora devices --status incurable_loss`"
+            ]
+        )
 
 
 @with_settings(*CONTROL)
@@ -177,6 +194,7 @@ def _print_summary(reply: "pb.GetDeviceResponse") -> None:
         f"Setting      {show.setting(one.setting, one.setting_known)}",
         f"Delivery     {recent} of late; {one.received:,} received, {one.lost:,} lost",
         f"Efficiency   {show.figure(one, 'ee_bits_per_mj', '.2f')} bit/mJ",
+        *_limits_and_loss(reply),
         f"Last heard   {show.age(one.last_seen)} ago" + one.silent * ", which is overdue",
     )
     if reply.channels_hz:
@@ -190,6 +208,24 @@ def _print_summary(reply: "pb.GetDeviceResponse") -> None:
     elif reply.tagged_mode not in ("", one.mode):
         show.say(f"Its tags in ChirpStack now ask for {reply.tagged_mode}.")
     show.warn(one.problems)
+
+
+def _limits_and_loss(reply: "pb.GetDeviceResponse") -> Iterator[str]:
+    one = reply.device
+    if one.HasField("battery_mah_per_year"):
+        budget = f", of a budget of {reply.most_mah_per_year:g}" if reply.most_mah_per_year else ""
+        yield f"Battery      {one.battery_mah_per_year:,.1f} mAh a year at this setting{budget}"
+    if one.binding_limit:
+        values = {
+            "target_pdr": f" ({100 * reply.target_pdr:g}%)",
+            "margin_db": f" ({reply.least_margin_db:g} dB)",
+        }
+        yield f"Bound by     {one.binding_limit}{values.get(one.binding_limit, '')}"
+    if reply.HasField("unexplained_loss"):
+        yield (
+            f"Unexplained  {reply.unexplained_loss:.1%} of transmissions are lost; "
+            f"{reply.incurable_loss:.1%} at any setting"
+        )
 
 
 def _print_evidence(reply: "pb.GetDeviceResponse") -> None:

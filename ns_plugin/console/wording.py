@@ -27,11 +27,15 @@ _LIMITS = {
     "margin_db": "the least margin",
     "battery_mah_per_year": "the battery budget",
     "duty_cycle": "the duty cycle",
+    "min_dr": "the slowest rate allowed",
+    "max_dr": "the fastest rate allowed",
+    "max_nb_trans": "the most copies allowed",
 }
 _TONES = {
     **dict.fromkeys(("steering", "acknowledged"), "good"),
     **dict.fromkeys(("observing", "waiting", "unsupported", "wanted", "sent"), "plain"),
     **dict.fromkeys(("adr_off", "ts004_protected", "unanswered"), "warn"),
+    **dict.fromkeys(("incurable_loss", "rate_fixed", "rate_unstable", "counter_stuck"), "warn"),
     **dict.fromkeys(("low_pdr", "misconfigured", "weak_channel"), "warn"),
 }
 

@@ -50,7 +50,7 @@ def _every_setting(arms: Arms, current: Setting | None) -> list[pb.Alternative]:
             setting=show_setting(arms, setting),
             predicted_pdr=arms.delivery(setting),
             energy_mj=arms.energy_mj(setting),
-            margin_db=arms.device.link.paths[0].mean_db - arms.need_db(setting.dr, setting.power),
+            margin_db=arms.margin_db(setting.dr, setting.power),
             current=setting == current,
             ruled_out=setting not in allowed,
         )

@@ -1,10 +1,12 @@
 """Stored records as the API shows them: one device, and pages of many."""
 
+import asyncio
 import base64
+import contextlib
 import heapq
 import math
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 
 import msgspec
 from google.protobuf.timestamp_pb2 import Timestamp
@@ -16,16 +18,19 @@ from ns_plugin.core.arms import Arms
 from ns_plugin.core.events import Setting
 from ns_plugin.core.network import Network
 from ns_plugin.core.options import Mode
+from ns_plugin.core.policies.bayes import binding_limit
 from ns_plugin.core.regions import REGIONS
 from ns_plugin.core.sdk.standing import active_mode, standing
-from ns_plugin.core.state import Device, Status
+from ns_plugin.core.state import STEERED, Device, Status
 from ns_plugin.errors import InputError
 from ns_plugin.service.census import health, is_silent
 from ns_plugin.service.rules import Rules
-from ns_plugin.store.codec import Record
+from ns_plugin.store.codec import GATEWAYS, CorruptRecord, Record
 from ns_plugin.store.store import Store
 
 PAGE_SIZE, MAX_PAGE_SIZE = 50, 5000
+#: Finding the limit that binds costs as much as dozens of uplinks, so a longer page goes without.
+MAX_PAGE_WITH_LIMITS = 200
 SILENT = "silent"
 
 _Place = tuple[float, str]
@@ -53,7 +58,8 @@ def show_setting(arms: Arms, setting: Setting) -> pb.Setting | None:
     )
 
 
-def show_device(dev_eui: str, record: Record, rules: Rules) -> pb.Device:
+def show_device(dev_eui: str, record: Record, rules: Rules, network: Network | None = None) -> pb.Device:
+    """With its `network`, the limit that binds is found too."""
     device, origin, ruling = record.device, record.origin, rules.of(record)
     totals, stands, region = device.totals, standing(device, ruling.options), REGIONS.get(record.region)
     shown = pb.Device(
@@ -80,11 +86,41 @@ def show_device(dev_eui: str, record: Record, rules: Rules) -> pb.Device:
     if totals.received:
         shown.pdr, shown.recent_pdr = totals.received / (totals.received + totals.lost), totals.recent_pdr
     if region is not None and device.session.f_cnt >= 0:
-        arms = Arms(device, region, ruling.options, Network())
+        arms = Arms(device, region, ruling.options, network or Network())
         if setting := show_setting(arms, device.session.setting):
             shown.setting.CopyFrom(setting)
             shown.setting_known = device.session.certain
+            if (mah := arms.mah_per_year(device.session.setting)) is not None:
+                shown.battery_mah_per_year = mah
+            is_ours = (stands.active, ruling.policy) == (
+                Mode.CENTRALIZED,
+                "bayes",
+            ) and device.status in STEERED
+            if network is not None and is_ours and device.link.paths:
+                shown.binding_limit = binding_limit(arms)
     return shown
+
+
+async def show_page(store: Store, rules: Rules, records: Mapping[str, Record]) -> list[pb.Device]:
+    networks = await networks_of(store, records) if len(records) <= MAX_PAGE_WITH_LIMITS else {}
+    page = []
+    for dev_eui, record in records.items():
+        page.append(show_device(dev_eui, record, rules, networks.get(dev_eui)))
+        if networks:
+            await asyncio.sleep(0)  # Steering shares this event loop.
+    return page
+
+
+async def networks_of(store: Store, records: Mapping[str, Record]) -> dict[str, Network]:
+    """For each device, its gateways as its own shard knows them."""
+    stored = {shard: await shard.read("gateways") for shard in {*map(store.shard_of, records)}}
+    networks = {dev_eui: Network(scale=len(store.shards)) for dev_eui in records}
+    for dev_eui, record in records.items():
+        for path in record.device.link.paths:
+            with contextlib.suppress(CorruptRecord):
+                raw = stored[store.shard_of(dev_eui)].get(path.gateway, b"")
+                networks[dev_eui].gateways[path.gateway] = GATEWAYS.decode(raw)
+    return networks
 
 
 def _efficiency(device: Device) -> float | None:
@@ -138,7 +174,7 @@ async def list_devices(store: Store, rules: Rules, request: pb.ListDevicesReques
                     first = heapq.nsmallest(size, first)
     first = heapq.nsmallest(size, first)
     return pb.ListDevicesResponse(
-        devices=(show_device(dev_eui, record, rules) for (_, dev_eui), record in first),
+        devices=await show_page(store, rules, {dev_eui: record for (_, dev_eui), record in first}),
         total=total,
         next_page_token=base64.urlsafe_b64encode(msgspec.msgpack.encode(first[-1][0])).decode()
         if left > size

@@ -7,6 +7,7 @@ from ns_plugin.control.devices import show_device, show_setting, timestamp
 from ns_plugin.control.v1 import control_pb2 as pb
 from ns_plugin.core.arms import Arms
 from ns_plugin.core.events import Setting
+from ns_plugin.core.guard import Limit
 from ns_plugin.core.network import Network
 from ns_plugin.core.options import Mode
 from ns_plugin.core.policies.bayes import ranked
@@ -17,7 +18,8 @@ from ns_plugin.store.codec import Record
 
 ALTERNATIVES = 5
 
-_NOT_STEERED = {
+#: Each status but `steering`: its cause in one sentence, and for most, then the fix.
+STATUS_REASONS = {
     Status.OBSERVING: "Steering begins with its next uplink.",
     Status.WAITING: "Stock ADR keeps it until there is enough evidence, and a downlink to spare.",
     Status.ADR_OFF: "Its uplinks have the ADR bit off, so it cannot be steered. Turn ADR on in its firmware.",
@@ -26,6 +28,16 @@ _NOT_STEERED = {
     Status.NOT_SENT: "ChirpStack does not send our commands. Run `cdlora doctor`.",
     Status.NO_FRAME_LOG: "ChirpStack logs no frames for it, so its power is unknown. Run `cdlora doctor`.",
     Status.UNSUPPORTED: "Its region or modulation, or a relay, is one that we leave to stock ADR.",
+    Status.INCURABLE_LOSS: "It loses frames that no setting brings back, so no battery is spent on them. "
+    "Check its gateway's backhaul, and whether its firmware skips frame counters.",
+    Status.RATE_FIXED: "It accepts a data rate and keeps its own, so only its power and repeats are steered. "
+    "Let its firmware follow ADR.",
+    Status.RATE_UNSTABLE: "It keeps lowering its own rate for want of an ACK, so stock ADR, which answers a "
+    "frame sooner, keeps it. Check its downlink, or send unconfirmed uplinks.",
+    Status.OUT_OF_REACH: "It would not be heard at any setting that its limits allow, so stock ADR keeps it. "
+    "Lower its cdlora.min_dr, have it send less often or fewer bytes, or add a gateway.",
+    Status.COUNTER_STUCK: "Its frame counter has stopped, and commands go by that, so stock ADR keeps it. "
+    "Have its firmware keep the counter while it sleeps.",
     Status.TS004_PROTECTED: "A write would zero its TS004 v2 session counters, so stock ADR keeps it. "
     f"To allow that, tag its profile {TS004_TAG} = true.",
 }
@@ -33,7 +45,10 @@ _NOT_STEERED = {
 
 def explain(dev_eui: str, record: Record, rules: Rules, network: Network) -> pb.GetDeviceResponse:
     device, options, region = record.device, rules.of(record).options, REGIONS.get(record.region)
-    reply = pb.GetDeviceResponse(device=show_device(dev_eui, record, rules), target_pdr=options.target_pdr)
+    shown = show_device(dev_eui, record, rules, network)
+    reply = pb.GetDeviceResponse(device=shown, target_pdr=options.target_pdr)
+    if (correction := device.calibration.correction) is not None:
+        reply.unexplained_loss, reply.incurable_loss = correction.unexplained_loss, correction.frame_loss
     for path in device.link.paths:
         reply.fading_db = math.sqrt(device.link.spread_db2)
         reply.paths.add(
@@ -53,7 +68,7 @@ def explain(dev_eui: str, record: Record, rules: Rules, network: Network) -> pb.
             current = device.session.setting if reply.device.HasField("setting") else None
             reply.alternatives.extend(_alternatives(arms, current))
     if options.protects_ts004:
-        reply.reason = _NOT_STEERED[Status.TS004_PROTECTED]
+        reply.reason = STATUS_REASONS[Status.TS004_PROTECTED]
     else:
         reply.reason = _why_left_alone(reply.device, rules) or _why_this_setting(reply, record)
     return reply
@@ -77,7 +92,7 @@ def _alternatives(arms: Arms, current: Setting | None) -> list[pb.Alternative]:
             setting=show_setting(arms, setting),
             predicted_pdr=arms.delivery(setting),
             energy_mj=arms.energy_mj(setting),
-            margin_db=arms.device.link.paths[0].mean_db - arms.need_db(setting.dr, setting.power),
+            margin_db=arms.margin_db(setting.dr, setting.power),
             current=setting == current,
         )
         for setting in settings
@@ -96,7 +111,7 @@ def _why_left_alone(device: pb.Device, rules: Rules) -> str:
     if Mode(device.mode).on_device:
         return "It chooses each uplink's setting itself. Shown are its last uplink and our view of its link."
     status = Status(device.status)  # as of its last uplink, when it may yet have been protected
-    return _NOT_STEERED.get(Status.OBSERVING if status is Status.TS004_PROTECTED else status, "")
+    return STATUS_REASONS.get(Status.OBSERVING if status is Status.TS004_PROTECTED else status, "")
 
 
 def _why_this_setting(reply: pb.GetDeviceResponse, record: Record) -> str:
@@ -113,6 +128,8 @@ def _why_this_setting(reply: pb.GetDeviceResponse, record: Record) -> str:
         return (
             "Another setting ranks higher, but the gain is not yet large or sure enough to spend a downlink."
         )
+    if reply.device.binding_limit not in ("", Limit.TARGET):
+        return "It ranks first of the settings that its limits allow."
     if best.predicted_pdr < reply.target_pdr:
         return f"It ranks first. Coming closer to the target of {target} would cost more than it is worth."
     return f"It ranks first: it should meet the target of {target}, and no other is worth its cost."

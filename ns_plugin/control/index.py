@@ -80,11 +80,9 @@ class DeviceIndex:
         size = min(request.page_size or devices.PAGE_SIZE, devices.MAX_PAGE_SIZE)
         dev_euis = [self._dev_euis[place] for place in found[request.skip : request.skip + size]]
         records = await _load(store, dev_euis)
+        page = {dev_eui: records[dev_eui] for dev_eui in dev_euis if dev_eui in records}
         return pb.ListDevicesResponse(
-            devices=(
-                devices.show_device(eui, records[eui], self._rules) for eui in dev_euis if eui in records
-            ),
-            total=len(found),
+            devices=await devices.show_page(store, self._rules, page), total=len(found)
         )
 
     def _matches(self, wanted: pb.DeviceFilter) -> NDArray[np.bool_]:

@@ -6,11 +6,11 @@ from collections.abc import Iterable, Mapping, Sequence
 import msgspec
 
 from ns_plugin.control.devices import SILENT
-from ns_plugin.control.explain import _NOT_STEERED
+from ns_plugin.control.explain import STATUS_REASONS
 from ns_plugin.control.v1 import control_pb2 as pb
 from ns_plugin.core.options import Mode
 from ns_plugin.core.sdk.standing import CANNOT_LEARN, NEEDS_SDK, active_mode, standing
-from ns_plugin.core.state import Status
+from ns_plugin.core.state import Device, Status
 from ns_plugin.service.census import RETIRED_S, overdue_s
 from ns_plugin.service.counts import COUNTERS, GROUP
 from ns_plugin.service.rules import Rules
@@ -57,6 +57,7 @@ class FleetTally:
     def __init__(self, rules: Rules, now: float) -> None:
         self._rules, self._unpaused, self._now = rules, Rules(rules.defaults), now
         self._modes, self._modes_unpaused = Counter[str](), Counter[str]()
+        self._statuses = Counter[str]()
         self._applications: dict[str, str] = {}
         self._concerns = Counter[_Concern]()
         #: Recent delivery, DevEUI and name of the devices that deliver least.
@@ -70,12 +71,13 @@ class FleetTally:
         self._applications[origin.application_id] = origin.application
         if (overdue := overdue_s(device, self._now)) > RETIRED_S:
             return
+        self._statuses[device.status] += 1
         concerns = [_of_problem(line) for line in (*ruling.problems, stands.problem) if line]
         if device.status not in _FINE:
             concerns.append(_of_status(device.status))
         if overdue > 0:
             concerns.append(_SILENT)
-        elif totals.recent_pdr < LOW_PDR and totals.received + totals.lost >= LOW_PDR_FRAMES:
+        elif _is_low(device):
             concerns.append(_LOW_ON_STOCK if stands.active is Mode.OBSERVE else _LOW_STEERED)
         for concern in concerns:
             self._concerns[concern] += 1
@@ -93,6 +95,7 @@ class FleetTally:
             modes=(self._summary(mode, totals) for mode in Mode),
             attention=[*self._attention(), *_weak_channels(cells)],
             applications=(pb.Named(id=key, name=name) for key, name in applications),
+            statuses=self._statuses,
         )
 
     def _summary(self, mode: Mode, totals: Counter[tuple[str, str]]) -> pb.ModeSummary:
@@ -122,6 +125,13 @@ class FleetTally:
         return found
 
 
+def _is_low(device: Device) -> bool:
+    """Loss that no setting cures is listed on its own, since a higher target would not help."""
+    totals = device.totals
+    is_known = totals.received + totals.lost >= LOW_PDR_FRAMES
+    return is_known and totals.recent_pdr < LOW_PDR and device.status is not Status.INCURABLE_LOSS
+
+
 def _of_problem(line: str) -> _Concern:
     """A device's problem gives the cause, a colon, and the fix."""
     cause, _, fix = line.rpartition(": ")
@@ -134,7 +144,7 @@ def _of_status(status: Status) -> _Concern:
     """The explanation of a status gives the cause in its first sentence, and most go on with the fix."""
     if status is Status.TS004_PROTECTED:
         return _TS004
-    cause, _, fix = _NOT_STEERED.get(status, "").partition(". ")
+    cause, _, fix = STATUS_REASONS.get(status, "").partition(". ")
     return status, cause, fix or _FIXES.get(status, "")
 
 

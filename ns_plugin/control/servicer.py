@@ -15,16 +15,15 @@ from ns_plugin.control.cells import list_cells
 from ns_plugin.control.detail import add_detail
 from ns_plugin.control.explain import explain
 from ns_plugin.control.names import NotFound, is_called, parse_eui, parse_gateway
-from ns_plugin.control.snapshot import SnapshotCache
+from ns_plugin.control.snapshot import NoSnapshotYet, SnapshotCache
 from ns_plugin.control.switch import Switch, ruling_for
 from ns_plugin.control.trials import list_trials
 from ns_plugin.control.uninstall import Uninstall
 from ns_plugin.control.v1 import control_pb2 as pb
 from ns_plugin.control.v1.control_pb2_grpc import ControlServiceServicer
-from ns_plugin.core.network import Network
 from ns_plugin.errors import InputError
 from ns_plugin.service.runner import Context
-from ns_plugin.store.codec import GATEWAYS, CorruptRecord, Record
+from ns_plugin.store.codec import Record
 from ns_plugin.store.connect import REDIS_ERRORS
 from ns_plugin.store.shard import Reallocate, Request, Reset, Shard
 
@@ -51,9 +50,11 @@ class Control(ControlServiceServicer):
             source=self._context.settings.source,
             tenant_id=self._client.tenant_id,
         )
-        with contextlib.suppress(*REDIS_ERRORS):  # the fault tells of it
+        with contextlib.suppress(NoSnapshotYet, *REDIS_ERRORS):  # the fault tells of Redis
             status.paused = await self._store.paused()
             status.unsent_writes = sum([await shard.unsent_count() for shard in self._store.shards])
+            if request.count_devices:
+                status.statuses.update((await self.snapshots.get()).overview.statuses)
         return status
 
     async def GetOverview(self, request: pb.GetOverviewRequest, context: Any) -> pb.GetOverviewResponse:
@@ -79,11 +80,8 @@ class Control(ControlServiceServicer):
 
     async def GetDevice(self, request: pb.GetDeviceRequest, context: Any) -> pb.GetDeviceResponse:
         dev_eui = parse_eui(request.dev_eui)
-        record, network = await self._record(dev_eui), Network(scale=len(self._store.shards))
-        gateways = await self._store.shard_of(dev_eui).read("gateways")
-        for path in record.device.link.paths:
-            with contextlib.suppress(CorruptRecord):
-                network.gateways[path.gateway] = GATEWAYS.decode(gateways.get(path.gateway, b""))
+        record = await self._record(dev_eui)
+        network = (await devices.networks_of(self._store, {dev_eui: record}))[dev_eui]
         reply = explain(dev_eui, record, self._rules, network)
         add_detail(reply, record, self._rules, network, request.all_settings)
         with contextlib.suppress(grpc.aio.AioRpcError, TimeoutError):

@@ -12,7 +12,7 @@ from ns_plugin.core.arms import Arms
 from ns_plugin.core.caasi import weak_channels
 from ns_plugin.core.regions import REGIONS
 from ns_plugin.core.sdk.standing import standing
-from ns_plugin.core.state import TROUBLE, Device
+from ns_plugin.core.state import TROUBLE, Device, Status
 from ns_plugin.service.rules import Ruling
 from ns_plugin.service.worker import Worker
 from ns_plugin.store.codec import RECORDS, Record
@@ -51,6 +51,7 @@ class Census(Struct):
     devices: Counter[Labels] = field(default_factory=Counter)
     bands: Counter[Labels] = field(default_factory=Counter)
     silent: Counter[Labels] = field(default_factory=Counter)
+    incurable: Counter[Labels] = field(default_factory=Counter)
     switching: Counter[Labels] = field(default_factory=Counter)
     misconfigured: int = 0
     #: Devices by their best gateway: all, and those that do not hop evenly over its channels.
@@ -122,6 +123,7 @@ def _count(census: Census, record: Record, ruling: Ruling, group: Labels, now: f
     census.switching[group] += mode.pending
     silent = is_silent(device, now)
     census.silent[group] += silent
+    census.incurable[group] += device.status is Status.INCURABLE_LOSS
     if device.totals.received and not silent:
         census.bands[*group, PDR_BANDS[bisect.bisect(_BAND_EDGES, device.totals.recent_pdr)]] += 1
     if device.link.paths:
@@ -144,6 +146,8 @@ def _portray(worker: Worker, record: Record, now: float) -> Portrait:
         "recent_pdr": totals.recent_pdr,
         "silence_seconds": now - device.time,
     }
+    if (correction := device.calibration.correction) is not None:
+        figures["unexplained_loss"] = correction.unexplained_loss
     if region is not None and paths and setting.dr <= region.max_dr:
         arms = Arms(device, region, ruling.options, worker.network)
         figures |= {"spreading_factor": region.sfs[setting.dr], "fading_db": device.link.spread_db2**0.5}
@@ -153,7 +157,7 @@ def _portray(worker: Worker, record: Record, now: float) -> Portrait:
                 "power_dbm": arms.emitted_dbm(setting.power),
                 "nb_trans": setting.nb_trans,
                 "predicted_pdr": arms.delivery(setting),
-                "margin_db": paths[0].mean_db - arms.need_db(setting.dr, setting.power),
+                "margin_db": arms.margin_db(setting.dr, setting.power),
             }
     group, gateway = worker.rules.labels(record, ruling), paths[0].gateway if paths else ""
     return Portrait(record.origin.name, group, device.status, gateway, figures)

@@ -77,6 +77,7 @@ COUNTERS = {
         (*GROUP, "kind"),
     ),
     "counter_restarts": Counter("Frame counters that started again without a join.", GROUP),
+    "skipped_counters": Counter("Frame counters that devices used up without sending. No loss.", GROUP),
     "unsupported_uplinks": Counter("Uplinks left to stock ADR.", ("reason",)),
     "events_skipped": Counter("Stream entries not applied: malformed, duplicate or foreign.", ("reason",)),
     "stream_gaps": Counter("Times that ChirpStack trimmed events before we read them.", ()),
@@ -98,7 +99,9 @@ def count(counts: Counts, group: tuple[str, ...], event: Event, outcome: Outcome
     if isinstance(event, Uplink):
         _count_frames(own, outcome)
         if event.mac is not None and event.mac.answer is not None:
-            own["link_adr_ans", "accepted" if all(event.mac.answer) else "refused"] += 1
+            # With the ADR bit off a device takes only the channel mask, and ChirpStack asks no more.
+            accepted = all(event.mac.answer) if event.adr else event.mac.answer.channels
+            own["link_adr_ans", "accepted" if accepted else "refused"] += 1
         if arms is None or outcome.unsupported:
             counts[()]["unsupported_uplinks", outcome.unsupported] += 1
         else:
@@ -135,5 +138,7 @@ def _count_frames(own: _Tally, outcome: Outcome) -> None:
         own["frames", "outage"] += outcome.outage
     if outcome.unobserved:
         own["frames", "unobserved"] += outcome.unobserved
+    if outcome.skipped:
+        own["skipped_counters",] += outcome.skipped
     if outcome.restarted:
         own["counter_restarts",] += 1

@@ -34,6 +34,7 @@ _OF_A_SHARD = {
     "devices": Family("Devices by whether they are steered, and if not, why.", (*GROUP, "status")),
     "devices_by_pdr": Family("Devices by their recent delivery, in bands of percent.", (*GROUP, "band")),
     "silent_devices": Family("Devices that have missed five uplinks in a row or more.", GROUP),
+    "incurable_loss_devices": Family("Steered devices that lose frames which no setting brings back.", GROUP),
     "switching_devices": Family("Devices that have yet to confirm a change of mode.", GROUP),
     "misconfigured_devices": Family("Devices with a wrong tag or profile, or a mode that they cannot run."),
     "assigned_devices": Family("Devices that CAASI has placed on a channel.", ("region", "frequency_hz")),
@@ -57,6 +58,7 @@ _OF_A_DEVICE = {
     "device_battery_millijoules": Family("The battery energy that its radio used.", _DEVICE, counter=True),
     "device_recent_pdr": Family("Its delivery over about the last hundred frames.", _DEVICE),
     "device_predicted_pdr": Family("The delivery that its link estimate predicts.", _DEVICE),
+    "device_unexplained_loss": Family("Its loss that neither signal, channels nor traffic explain.", _DEVICE),
     "device_silence_seconds": Family("Time since it was last heard.", _DEVICE),
     "device_spreading_factor": Family("Its spreading factor.", _DEVICE),
     "device_power_dbm": Family("The power that it is taken to emit.", _DEVICE),
@@ -138,6 +140,7 @@ def _of_fleet(census: Census) -> Iterator[Sample]:
         ("devices", census.devices),
         ("devices_by_pdr", census.bands),
         ("silent_devices", census.silent),
+        ("incurable_loss_devices", census.incurable),
         ("switching_devices", census.switching),
         ("assigned_devices", census.assigned),
     ):

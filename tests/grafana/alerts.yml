@@ -56,6 +56,20 @@ tests:
           - exp_labels: {job: c, gateway: g, frequency_hz: "868500000", severity: warning}
             exp_annotations: {summary: Gateway g hears little or nothing on 868500000 Hz.}
 
+  - name: loss that no setting cures, summed over shards; and a device that has it only for a while
+    interval: 5m
+    input_series:
+      - {series: 'cdlora_incurable_loss_devices{job="c",application="a",shard="0"}', values: 2x96}
+      - {series: 'cdlora_incurable_loss_devices{job="c",application="a",shard="1"}', values: 1x96}
+      - {series: 'cdlora_incurable_loss_devices{job="c",application="passing"}', values: 1x48 0x11 1x36}
+    alert_rule_test:
+      - {alertname: CdloraIncurableLoss, eval_time: 5h}
+      - alertname: CdloraIncurableLoss
+        eval_time: 7h
+        exp_alerts:
+          - exp_labels: {job: c, application: a, severity: warning}
+            exp_annotations: {summary: No setting cures the loss of 3 of the devices in a.}
+
   - name: a shard is handed over, then dropped, and at last the service goes
     interval: 5m
     input_series:

@@ -32,12 +32,17 @@ DESCRIPTOR: _descriptor.FileDescriptor
 class GetStatusRequest(_message.Message):
     DESCRIPTOR: _descriptor.Descriptor
 
+    COUNT_DEVICES_FIELD_NUMBER: _builtins.int
+    count_devices: _builtins.bool
+    """Fill in the reply's statuses, from the snapshot."""
     def __init__(
         self,
+        *,
+        count_devices: _builtins.bool = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["count_devices", b"count_devices"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -47,6 +52,26 @@ Global___GetStatusRequest: _TypeAlias = GetStatusRequest  # noqa: Y015
 class GetStatusResponse(_message.Message):
     DESCRIPTOR: _descriptor.Descriptor
 
+    @_typing.final
+    class StatusesEntry(_message.Message):
+        DESCRIPTOR: _descriptor.Descriptor
+
+        KEY_FIELD_NUMBER: _builtins.int
+        VALUE_FIELD_NUMBER: _builtins.int
+        key: _builtins.str
+        value: _builtins.int
+        def __init__(
+            self,
+            *,
+            key: _builtins.str = ...,
+            value: _builtins.int = ...,
+        ) -> None: ...
+        _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+        def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+        _ClearFieldArgType: _TypeAlias = _typing.Literal["key", b"key", "value", b"value"]  # noqa: Y015
+        def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+        def WhichOneof(self, oneof_group: _Never) -> None: ...
+
     VERSION_FIELD_NUMBER: _builtins.int
     FAULT_FIELD_NUMBER: _builtins.int
     PAUSED_FIELD_NUMBER: _builtins.int
@@ -54,6 +79,7 @@ class GetStatusResponse(_message.Message):
     SOURCE_FIELD_NUMBER: _builtins.int
     UNSENT_WRITES_FIELD_NUMBER: _builtins.int
     TENANT_ID_FIELD_NUMBER: _builtins.int
+    STATUSES_FIELD_NUMBER: _builtins.int
     version: _builtins.str
     fault: _builtins.str
     """Why this replica is not ready, or empty."""
@@ -65,6 +91,10 @@ class GetStatusResponse(_message.Message):
     """Decisions that wait to be written to ChirpStack."""
     tenant_id: _builtins.str
     """The tenant that it keeps to, or empty for all."""
+    @_builtins.property
+    def statuses(self) -> _containers.ScalarMap[_builtins.str, _builtins.int]:
+        """With count_devices: as in the overview. Empty while there is no snapshot."""
+
     def __init__(
         self,
         *,
@@ -75,10 +105,11 @@ class GetStatusResponse(_message.Message):
         source: _builtins.str = ...,
         unsent_writes: _builtins.int = ...,
         tenant_id: _builtins.str = ...,
+        statuses: _abc.Mapping[_builtins.str, _builtins.int] | None = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["fault", b"fault", "paused", b"paused", "server", b"server", "source", b"source", "tenant_id", b"tenant_id", "unsent_writes", b"unsent_writes", "version", b"version"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["fault", b"fault", "paused", b"paused", "server", b"server", "source", b"source", "statuses", b"statuses", "tenant_id", b"tenant_id", "unsent_writes", b"unsent_writes", "version", b"version"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -208,12 +239,33 @@ Global___Attention: _TypeAlias = Attention  # noqa: Y015
 class GetOverviewResponse(_message.Message):
     DESCRIPTOR: _descriptor.Descriptor
 
+    @_typing.final
+    class StatusesEntry(_message.Message):
+        DESCRIPTOR: _descriptor.Descriptor
+
+        KEY_FIELD_NUMBER: _builtins.int
+        VALUE_FIELD_NUMBER: _builtins.int
+        key: _builtins.str
+        value: _builtins.int
+        def __init__(
+            self,
+            *,
+            key: _builtins.str = ...,
+            value: _builtins.int = ...,
+        ) -> None: ...
+        _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+        def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+        _ClearFieldArgType: _TypeAlias = _typing.Literal["key", b"key", "value", b"value"]  # noqa: Y015
+        def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+        def WhichOneof(self, oneof_group: _Never) -> None: ...
+
     AS_OF_FIELD_NUMBER: _builtins.int
     DEVICES_FIELD_NUMBER: _builtins.int
     MODES_FIELD_NUMBER: _builtins.int
     TRIALS_FIELD_NUMBER: _builtins.int
     ATTENTION_FIELD_NUMBER: _builtins.int
     APPLICATIONS_FIELD_NUMBER: _builtins.int
+    STATUSES_FIELD_NUMBER: _builtins.int
     devices: _builtins.int
     @_builtins.property
     def as_of(self) -> _timestamp_pb2.Timestamp: ...
@@ -227,6 +279,10 @@ class GetOverviewResponse(_message.Message):
     def applications(self) -> _containers.RepeatedCompositeFieldContainer[Global___Named]:
         """Those with a device that has been heard, by name."""
 
+    @_builtins.property
+    def statuses(self) -> _containers.ScalarMap[_builtins.str, _builtins.int]:
+        """Devices by status, without those that have been silent for over a week."""
+
     def __init__(
         self,
         *,
@@ -236,10 +292,11 @@ class GetOverviewResponse(_message.Message):
         trials: _abc.Iterable[Global___Trial] | None = ...,
         attention: _abc.Iterable[Global___Attention] | None = ...,
         applications: _abc.Iterable[Global___Named] | None = ...,
+        statuses: _abc.Mapping[_builtins.str, _builtins.int] | None = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["as_of", b"as_of"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["applications", b"applications", "as_of", b"as_of", "attention", b"attention", "devices", b"devices", "modes", b"modes", "trials", b"trials"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["applications", b"applications", "as_of", b"as_of", "attention", b"attention", "devices", b"devices", "modes", b"modes", "statuses", b"statuses", "trials", b"trials"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -337,7 +394,9 @@ class Device(_message.Message):
     battery_mah_per_year: _builtins.float
     """What its radio draws from the battery at its setting and its rate of uplinks."""
     binding_limit: _builtins.str
-    """The limit that decides its setting, or empty: target_pdr, margin_db, battery_mah_per_year or duty_cycle."""
+    """The limit that decides its setting: target_pdr, margin_db, battery_mah_per_year, duty_cycle, min_dr,
+    max_dr or max_nb_trans. Empty unless the service's bayes policy chooses, and in a page of over 200.
+    """
     @_builtins.property
     def setting(self) -> Global___Setting:
         """Absent before its first uplink, and at a data rate that is not steered."""
@@ -679,6 +738,8 @@ class GetDeviceResponse(_message.Message):
     LEAST_MARGIN_DB_FIELD_NUMBER: _builtins.int
     MOST_MAH_PER_YEAR_FIELD_NUMBER: _builtins.int
     MOST_ENERGY_MJ_FIELD_NUMBER: _builtins.int
+    UNEXPLAINED_LOSS_FIELD_NUMBER: _builtins.int
+    INCURABLE_LOSS_FIELD_NUMBER: _builtins.int
     reason: _builtins.str
     """Why it has this setting, in words."""
     target_pdr: _builtins.float
@@ -690,6 +751,11 @@ class GetDeviceResponse(_message.Message):
     """The operator's limits, where set, and the energy per frame at which the battery's is reached."""
     most_mah_per_year: _builtins.float
     most_energy_mj: _builtins.float
+    unexplained_loss: _builtins.float
+    """The share of transmissions whose loss neither signal, channels nor collisions account for, and the part
+    of that which takes a frame with all its copies, at any setting. Absent until frames have been counted.
+    """
+    incurable_loss: _builtins.float
     @_builtins.property
     def device(self) -> Global___Device: ...
     @_builtins.property
@@ -733,23 +799,33 @@ class GetDeviceResponse(_message.Message):
         least_margin_db: _builtins.float | None = ...,
         most_mah_per_year: _builtins.float | None = ...,
         most_energy_mj: _builtins.float | None = ...,
+        unexplained_loss: _builtins.float | None = ...,
+        incurable_loss: _builtins.float | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["_least_margin_db", b"_least_margin_db", "_most_energy_mj", b"_most_energy_mj", "_most_mah_per_year", b"_most_mah_per_year", "device", b"device", "least_margin_db", b"least_margin_db", "most_energy_mj", b"most_energy_mj", "most_mah_per_year", b"most_mah_per_year"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_incurable_loss", b"_incurable_loss", "_least_margin_db", b"_least_margin_db", "_most_energy_mj", b"_most_energy_mj", "_most_mah_per_year", b"_most_mah_per_year", "_unexplained_loss", b"_unexplained_loss", "device", b"device", "incurable_loss", b"incurable_loss", "least_margin_db", b"least_margin_db", "most_energy_mj", b"most_energy_mj", "most_mah_per_year", b"most_mah_per_year", "unexplained_loss", b"unexplained_loss"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_least_margin_db", b"_least_margin_db", "_most_energy_mj", b"_most_energy_mj", "_most_mah_per_year", b"_most_mah_per_year", "alternatives", b"alternatives", "channels", b"channels", "channels_hz", b"channels_hz", "commands", b"commands", "device", b"device", "fading_db", b"fading_db", "least_margin_db", b"least_margin_db", "most_energy_mj", b"most_energy_mj", "most_mah_per_year", b"most_mah_per_year", "paths", b"paths", "reason", b"reason", "settings", b"settings", "tagged_mode", b"tagged_mode", "target_pdr", b"target_pdr"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_incurable_loss", b"_incurable_loss", "_least_margin_db", b"_least_margin_db", "_most_energy_mj", b"_most_energy_mj", "_most_mah_per_year", b"_most_mah_per_year", "_unexplained_loss", b"_unexplained_loss", "alternatives", b"alternatives", "channels", b"channels", "channels_hz", b"channels_hz", "commands", b"commands", "device", b"device", "fading_db", b"fading_db", "incurable_loss", b"incurable_loss", "least_margin_db", b"least_margin_db", "most_energy_mj", b"most_energy_mj", "most_mah_per_year", b"most_mah_per_year", "paths", b"paths", "reason", b"reason", "settings", b"settings", "tagged_mode", b"tagged_mode", "target_pdr", b"target_pdr", "unexplained_loss", b"unexplained_loss"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    _WhichOneofReturnType__incurable_loss: _TypeAlias = _typing.Literal["incurable_loss"]  # noqa: Y015
+    _WhichOneofArgType__incurable_loss: _TypeAlias = _typing.Literal["_incurable_loss", b"_incurable_loss"]  # noqa: Y015
     _WhichOneofReturnType__least_margin_db: _TypeAlias = _typing.Literal["least_margin_db"]  # noqa: Y015
     _WhichOneofArgType__least_margin_db: _TypeAlias = _typing.Literal["_least_margin_db", b"_least_margin_db"]  # noqa: Y015
     _WhichOneofReturnType__most_energy_mj: _TypeAlias = _typing.Literal["most_energy_mj"]  # noqa: Y015
     _WhichOneofArgType__most_energy_mj: _TypeAlias = _typing.Literal["_most_energy_mj", b"_most_energy_mj"]  # noqa: Y015
     _WhichOneofReturnType__most_mah_per_year: _TypeAlias = _typing.Literal["most_mah_per_year"]  # noqa: Y015
     _WhichOneofArgType__most_mah_per_year: _TypeAlias = _typing.Literal["_most_mah_per_year", b"_most_mah_per_year"]  # noqa: Y015
+    _WhichOneofReturnType__unexplained_loss: _TypeAlias = _typing.Literal["unexplained_loss"]  # noqa: Y015
+    _WhichOneofArgType__unexplained_loss: _TypeAlias = _typing.Literal["_unexplained_loss", b"_unexplained_loss"]  # noqa: Y015
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__incurable_loss) -> _WhichOneofReturnType__incurable_loss | None: ...
     @_typing.overload
     def WhichOneof(self, oneof_group: _WhichOneofArgType__least_margin_db) -> _WhichOneofReturnType__least_margin_db | None: ...
     @_typing.overload
     def WhichOneof(self, oneof_group: _WhichOneofArgType__most_energy_mj) -> _WhichOneofReturnType__most_energy_mj | None: ...
     @_typing.overload
     def WhichOneof(self, oneof_group: _WhichOneofArgType__most_mah_per_year) -> _WhichOneofReturnType__most_mah_per_year | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__unexplained_loss) -> _WhichOneofReturnType__unexplained_loss | None: ...
 
 Global___GetDeviceResponse: _TypeAlias = GetDeviceResponse  # noqa: Y015
 
