@@ -32,8 +32,17 @@ def replay(
         typer.Option(help="Where to write the report.", show_default=f"{DEFAULT_REPORT}; none with --json"),
     ] = None,
     as_json: Json = False,
+    margin_db: Annotated[
+        float, typer.Option(help="The least dB to keep above the demodulation floor.", show_default="none")
+    ] = 0.0,
+    battery_mah_per_year: Annotated[
+        float, typer.Option(help="The most that a radio may draw.", show_default="no limit")
+    ] = 0.0,
 ) -> None:
     """Read a saved event log, and say what each device loses and what setting would serve it best."""
+    from msgspec import structs
+
+    from ns_plugin.core.options import MAX_MARGIN_DB
     from ns_plugin.core.regions import REGIONS, region_named
     from ns_plugin.replay import summary
     from ns_plugin.replay.advice import verdicts
@@ -43,7 +52,13 @@ def replay(
     from ns_plugin.report import page, terminal
     from ns_plugin.textfile import printable
 
-    options = core_options(target_pdr, radio)
+    if not 0 <= margin_db <= MAX_MARGIN_DB:
+        raise InputError(f"--margin-db is {margin_db:g}: use 0 to {MAX_MARGIN_DB}")
+    if not battery_mah_per_year >= 0:
+        raise InputError(f"--battery-mah-per-year is {battery_mah_per_year:g}: use 0, for no limit, or more")
+    options = structs.replace(
+        core_options(target_pdr, radio), margin_db=margin_db, battery_mah_per_year=battery_mah_per_year
+    )
     plan = None if region is None else region_named(region)
     if region is not None and plan is None:
         raise InputError(f"--region is {region!r}: use one of {', '.join(REGIONS)}")

@@ -21,7 +21,7 @@ _OUT_OF_REACH = {
     Obstacle.UNEXPLAINED_LOSS: " while its unexplained loss lasts",
     Obstacle.WEAK_CHANNELS: " while it uses its weak channels",
     Obstacle.BLACKOUTS: " while it loses runs of frames between strong ones, as when a gateway is down",
-    Obstacle.TAGS: " within the limits of its tags",
+    Obstacle.LIMITS: " within the limits of its tags or your options",
     Obstacle.DUTY_CYCLE: " within the duty cycle: let it send less",
     Obstacle.SIGNAL: ": move it, its antenna or a gateway",
 }
@@ -97,7 +97,10 @@ def _verdict(device: DeviceHistory, study: Study) -> Verdict:
 
 
 def _advised(verdict: Verdict, device: DeviceHistory, adviser: Adviser) -> Verdict:
-    advice = adviser.best()
+    # A few frames predict little. If they all arrived, that is no reason to spend more.
+    is_too_early = (device.received < FEW_FRAMES or device.is_counter_stuck) and not device.lost
+    advice = adviser.best(may_spend=not is_too_early)
+    is_enough = is_too_early or adviser.is_on_target(advice.predicted_pdr)
     verdict = structs.replace(
         verdict,
         recent_pdr=device.recent.pdr,
@@ -105,7 +108,7 @@ def _advised(verdict: Verdict, device: DeviceHistory, adviser: Adviser) -> Verdi
         unexplained_loss=adviser.correction.frame_loss,
         current=adviser.predict(device.state.session.setting),
         advice=advice,
-        to_reach_target=None if adviser.is_on_target(advice.predicted_pdr) else adviser.cheapest_on_target(),
+        to_reach_target=None if is_enough else adviser.cheapest_on_target(),
     )
     verdict.notes.extend(_notes_on_advice(verdict, device, adviser))
     return verdict
@@ -115,8 +118,8 @@ def _notes_on_advice(verdict: Verdict, device: DeviceHistory, adviser: Adviser) 
     assert verdict.current and verdict.advice
     if not device.adr:
         yield "Its ADR bit is off, so only its firmware can take this advice."
-    if device.received < FEW_FRAMES:
-        yield f"Tentative: fewer than {FEW_FRAMES} frames."
+    if device.received < FEW_FRAMES or device.is_counter_stuck:
+        yield f"Tentative: fewer than {FEW_FRAMES} frame{' counter' * device.is_counter_stuck}s."
         return
     if (unexplained := adviser.correction.frame_loss) >= NOTABLE_LOSS and device.lost:
         yield (
@@ -135,7 +138,7 @@ def _notes_on_advice(verdict: Verdict, device: DeviceHistory, adviser: Adviser) 
 
 def _silence(device: DeviceHistory, study: Study) -> list[str]:
     """Frames lost after the last one heard leave no gap, so a dead device would look perfect."""
-    if study.log.span is None or device.received < 2:
+    if study.log.span is None or device.received < 2 or device.is_counter_stuck:
         return []
     interval_s = (device.state.time - device.first_time) / (device.received + device.lost - 1)
     silent_s = study.log.span[1] - device.state.time
@@ -146,9 +149,10 @@ def _silence(device: DeviceHistory, study: Study) -> list[str]:
 
 def _notes_on_counts(device: DeviceHistory) -> list[str]:
     notes = [f"All its tags are ignored, as {problem}." for problem in device.tag_problems]
-    if device.received == 1 and device.repeats > 1:
+    if device.is_counter_stuck:
         notes.append(
-            f"Its {device.repeats + 1:,} uplinks all have one frame counter, so they count as one frame."
+            f"Its {device.received:,} uplinks all have one frame counter. Each counts as a frame, though "
+            "it may be a repeat, and no loss can be counted."
         )
     if device.lost_in_outages:
         notes.append(

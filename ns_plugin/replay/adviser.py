@@ -3,7 +3,6 @@
 import statistics
 from collections.abc import Collection
 from enum import Enum, auto
-from math import log
 
 from msgspec import Struct, structs
 
@@ -13,7 +12,7 @@ from ns_plugin.core.calibration import Correction
 from ns_plugin.core.events import Setting
 from ns_plugin.core.options import Options
 from ns_plugin.core.policies import bayes
-from ns_plugin.replay.margins import signal_loss
+from ns_plugin.replay.agreement import in_agreement
 from ns_plugin.replay.plans import usual_channels
 from ns_plugin.replay.study import DeviceHistory, Study
 
@@ -46,7 +45,7 @@ class Obstacle(Enum):
     UNEXPLAINED_LOSS = auto()
     WEAK_CHANNELS = auto()
     BLACKOUTS = auto()
-    TAGS = auto()
+    LIMITS = auto()
     DUTY_CYCLE = auto()
     SIGNAL = auto()
 
@@ -64,12 +63,12 @@ class Adviser:
         dead_share = _dead_share(with_silent_channels(device, study))
         correction = (device.state.calibration.correction or Correction()).untested(dead_share)
         arms = Arms(device.state, device.region, device.options, study.network, correction)
-        self.correction = _checked_against_margins(arms, device.recent.margins_db)
-        self._arms = Arms(device.state, device.region, device.options, study.network, self.correction)
+        self._arms, self._lost_in_runs = in_agreement(arms, device.recent)
+        self.correction = self._arms.correction or correction
 
     def predict(self, setting: Setting) -> Prediction:
         arms = self._arms
-        pdr, mj = arms.delivery(setting), arms.energy_mj(setting)
+        pdr, mj = self._delivery(setting), arms.energy_mj(setting)
         return Prediction(
             setting.dr,
             arms.region.sfs[setting.dr],
@@ -82,15 +81,15 @@ class Adviser:
             arms.mah_per_year(setting) if self._is_timed else None,
         )
 
-    def best(self) -> Prediction:
+    def best(self, *, may_spend: bool = True) -> Prediction:
         """The policy's choice, but a near tie goes to the setting that adds no repeat.
 
-        Where most of the loss is unexplained, the choice is among settings that spend no more than now.
+        Unless it `may_spend`, or where most of the loss is unexplained, it spends no more than now.
         """
         arms, now = self._arms, self._arms.device.session.setting
         ranked = bayes.ranked(arms)
         unexplained = self.correction.frame_loss
-        if unexplained >= NOTABLE_LOSS and 2 * unexplained > 1 - arms.delivery(now):
+        if not may_spend or (unexplained >= NOTABLE_LOSS and 2 * unexplained > 1 - arms.delivery(now)):
             most_mj = arms.energy_mj(now)
             ranked = [
                 (cost, setting)
@@ -102,7 +101,7 @@ class Adviser:
 
     def cheapest_on_target(self) -> Prediction | None:
         arms = self._arms
-        enough = [setting for _, setting in bayes.ranked(arms) if self.is_on_target(arms.delivery(setting))]
+        enough = [setting for _, setting in bayes.ranked(arms) if self.is_on_target(self._delivery(setting))]
         return self.predict(min(enough, key=arms.energy_mj)) if enough else None
 
     def is_on_target(self, pdr: float) -> bool:
@@ -115,10 +114,13 @@ class Adviser:
             return Obstacle.SIGNAL
         return max(others, key=lambda obstacle: self._most_delivery(without=[obstacle]))
 
+    def _delivery(self, setting: Setting) -> float:
+        return self._arms.delivery(setting) * (1 - self._lost_in_runs)
+
     def _most_delivery(self, without: Collection[Obstacle]) -> float:
         device, region, options = self._arms.device, self._arms.region, self._arms.options
-        correction = self.correction
-        if Obstacle.TAGS in without:
+        correction, lost_in_runs = self.correction, self._lost_in_runs
+        if Obstacle.LIMITS in without:
             options = Options(target_pdr=options.target_pdr, radio=options.radio)
         if Obstacle.DUTY_CYCLE in without:
             region = region.without_duty_cycle
@@ -128,30 +130,9 @@ class Adviser:
             correction = structs.replace(correction, copy_loss=0.0)
         if Obstacle.BLACKOUTS in without:
             device = structs.replace(device, fades=structs.replace(device.fades, blackouts=None))
+            lost_in_runs = 0.0
         arms = Arms(device, region, options, self._arms.network, correction)
-        return max(arms.delivery(setting) for _, setting in bayes.ranked(arms))
-
-
-def _checked_against_margins(arms: Arms, margins_db: bytes) -> Correction:
-    """The correction, with the loss that the received frames' SNR cannot account for counted as unexplained.
-
-    The prediction for the setting in use stays as it is.
-    """
-    forecast, link, (dr, power, nb_trans) = arms.forecast(), arms.device.link, arms.device.session.setting
-    correction, sf, path = forecast.correction, arms.region.sfs[dr], link.paths[0]
-    miss = statistics.fmean(forecast.misses(sf, arms.backoff_db(power)))
-    explained = miss**correction.exponent
-    if not (margins_db and path.measured and NOTABLE_LOSS < explained < 1):
-        return correction
-    signal, otherwise_heard = signal_loss(margins_db, sf), (1 - link.weak_share) * (1 - path.collision)
-    if explained <= 1 - (1 - signal.most) * otherwise_heard:
-        return correction
-    explained = max(1 - (1 - signal.likeliest) * otherwise_heard, 1e-4)
-    checked = structs.replace(correction, frame_loss=0.0, exponent=log(explained) / log(miss))
-    delivered = 1 - forecast.losses(sf, arms.backoff_db(power), nb_trans)[-1]
-    forecast.correction = checked
-    possible = 1 - forecast.losses(sf, arms.backoff_db(power), nb_trans)[-1]
-    return structs.replace(checked, frame_loss=max(0.0, 1 - delivered / possible))
+        return (1 - lost_in_runs) * max(arms.delivery(setting) for _, setting in bayes.ranked(arms))
 
 
 def _dead_share(channels: dict[int, int]) -> float:

@@ -23,8 +23,11 @@ MAX_SLICES, MIN_SLICE_EVENTS = 60, 25
 MAX_CHANNELS = 96
 #: Delivery at the end of the log is measured over at most this many frames.
 RECENT_FRAMES = 300
+#: A device with this many uplinks, all with one frame counter, is taken not to count its frames.
+STUCK_UPLINKS = 3
 #: In a LinkADRReq, the data rate or power that asks for no change.
 _KEEP = 15
+_NO_BATTERY_LIMIT = "A battery budget needs times in the log, so none is applied."
 #: The tags that bear on the choice of a setting.
 _LIMITS = {
     TAG_PREFIX + name
@@ -72,6 +75,9 @@ class LastFrames:
     def pdr(self) -> float:
         return self.arrived.bit_count() / self.frames
 
+    def pdr_of_last(self, frames: int) -> float:
+        return (self.arrived & (1 << frames) - 1).bit_count() / min(frames, self.frames)
+
 
 @dataclass(slots=True)
 class DeviceHistory:
@@ -104,6 +110,12 @@ class DeviceHistory:
     slice: int = 0
     #: Counters that are missing just behind the last, and may yet turn up.
     missing: tuple[int, ...] = ()
+    #: While its counter has not moved: the last uplink, and by frequency the later ones that were no copy
+    #: of the record before.
+    first_counter_uplink: Uplink | None = None
+    first_counter_channels: Counter[int] | None = None
+    #: Its counter never moved, so each of those uplinks counts as a frame.
+    is_counter_stuck: bool = False
 
     @property
     def pdr(self) -> float:
@@ -135,7 +147,7 @@ def study(
         if isinstance(event, Downlink):
             event = _with_request_resolved(event, device)
         elif isinstance(event, Uplink) and _is_repeat(event, device):
-            device.repeats += 1
+            _count_repeat(device, event)
             continue
         just_joined = device.state.session.f_cnt < 0
         outcome = step(device.state, event, device.region, device.options, result.network)
@@ -144,17 +156,26 @@ def study(
             here = min(max(int(place * result.slices), 0), result.slices - 1)
             _count(device, event, outcome, just_joined, here)
         progress(number / log.events)
+    for device in devices.values():
+        _settle_stuck_counter(device)
     result.devices = {eui: device for eui, device in devices.items() if device.received}
     return result
 
 
 def _begin(dev_eui: str, log: UplinkLog, defaults: Options, region: Region | None) -> DeviceHistory:
     identity = log.devices[dev_eui]
-    limits = {key: text for key, text in identity.tags.items() if key.lower().replace("-", "_") in _LIMITS}
+    limits = {key: text for key, text in identity.tags.items() if _plain(key) in _LIMITS}
     options, problems = apply_tags(defaults, limits)
     options = structs.replace(defaults if problems else options, mode=Mode.OBSERVE, policy="bayes")
+    if options.battery_mah_per_year and log.span is None:
+        log.caveats[_NO_BATTERY_LIMIT] = None
+        options = structs.replace(options, battery_mah_per_year=0.0)
     region, guessed = (region, False) if region else log.region_of(dev_eui)
     return DeviceHistory(dev_eui, identity.name, options, problems, region, guessed)
+
+
+def _plain(tag: str) -> str:
+    return tag.strip().lower().replace("-", "_")
 
 
 def _is_repeat(uplink: Uplink, device: DeviceHistory) -> bool:
@@ -162,6 +183,31 @@ def _is_repeat(uplink: Uplink, device: DeviceHistory) -> bool:
     session = device.state.session
     is_same_session = uplink.dev_addr == session.dev_addr or not (uplink.dev_addr and session.dev_addr)
     return uplink.f_cnt == session.f_cnt and is_same_session
+
+
+def _count_repeat(device: DeviceHistory, uplink: Uplink) -> None:
+    device.repeats += 1
+    last = device.first_counter_uplink
+    if last is None or device.first_counter_channels is None:
+        return
+    is_copy = (uplink.frequency_hz, uplink.receptions) == (last.frequency_hz, last.receptions)
+    if not is_copy or uplink.time - last.time > 1:
+        is_listed = uplink.frequency_hz in device.first_counter_channels
+        has_room = is_listed or len(device.first_counter_channels) < MAX_CHANNELS
+        device.first_counter_channels[uplink.frequency_hz if has_room else 0] += 1
+    device.first_counter_uplink = uplink
+
+
+def _settle_stuck_counter(device: DeviceHistory) -> None:
+    """A counter that never moves cannot tell a repeat from a new frame, so each transmission counts."""
+    channels = device.first_counter_channels
+    if channels is None or (frames := channels.total()) < STUCK_UPLINKS - 1:
+        return
+    device.is_counter_stuck = True
+    device.received += frames
+    device.repeats -= frames
+    if device.channels:
+        device.channels.update({hz: count for hz, count in channels.items() if hz})
 
 
 def _with_request_resolved(downlink: Downlink, device: DeviceHistory) -> Downlink:
@@ -191,6 +237,8 @@ def _count(device: DeviceHistory, uplink: Uplink, outcome: Outcome, just_joined:
         device.adr, device.unsupported = uplink.adr, outcome.unsupported
     _spread(device, device.slice if device.received else here, here, gap, outcome)
     device.first_time = device.first_time or uplink.time
+    device.first_counter_uplink = None if device.received else uplink
+    device.first_counter_channels = None if device.received else Counter()
     device.received += 1
     device.lost += gap
     device.never_sent += outcome.skipped

@@ -20,10 +20,17 @@ def assumptions(study: Study) -> list[str]:
     radio = (
         f"the {study.options.radio} radio" if study.options.radio else "the region's usual radio (--radio)"
     )
+    margin_db, mah = study.options.margin_db, study.options.battery_mah_per_year
     return [
         "Unless the log shows its LinkADRReq, a device is taken to have sent each frame once, at full power.",
-        "Each link stays as it was at the end of the log.",
+        "Each link stays as it was over its last frames.",
         f"The target is {study.options.target_pdr * 100:g}% delivery (--target-pdr), unless a tag sets one.",
+        *([f"The margin is at least {margin_db:g} dB, unless a tag sets one."] if margin_db else []),
+        *(
+            [f"The battery budget is {mah:g} mAh a year, unless a tag sets one."]
+            if mah and study.log.span
+            else []
+        ),
         f"Energy is what {radio} draws from the battery, without sensors or sleep.",
         *([] if study.log.span else ["The log has no usable times, so energy is per frame, not per year."]),
         *(

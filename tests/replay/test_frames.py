@@ -121,9 +121,19 @@ def test_repeats_joins_and_bad_crcs_are_not_frames(read):
     (first,), (again,) = on_air(up(1)), on_air(up(1, hz=868_500_000))
     damaged = on_air(up(700))[0] | {"rxInfo": {"crcStatus": "BAD_CRC"}}
     join_request = first | {"phyPayload": base64.b64encode(bytes(23)).decode()}
-    answer = read(topic_log([join_request, first, first, again, damaged, first | {"phyPayload": "QAE="}]))
+    short = first | {"phyPayload": "QAE="}
+    answer = read(topic_log([join_request, first, first, again, damaged, short]))
     (device,) = answer["devices"]
     assert (device.received, device.repeats, answer["other_events"], answer["skipped"]) == (1, 2, 2, 1)
+
+
+def test_each_transmission_counts_where_the_counter_never_moves(read):
+    frames = [frame for hz in (868_100_000, 868_300_000, 868_500_000) for frame in on_air(up(1, hz=hz))]
+    (device,) = read(topic_log([*frames, frames[-1]]))["devices"]
+    assert (device.received, device.repeats, sum(device.channels_hz.values())) == (3, 1, 3)
+    assert "all have one frame counter" in device.notes[0]
+    (device,) = read(topic_log([*frames, *on_air(up(2))]))["devices"]
+    assert (device.received, device.repeats) == (2, 2)
 
 
 def test_encrypted_commands_on_port_0_are_not_read_as_a_request(read):

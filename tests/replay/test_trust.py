@@ -1,13 +1,15 @@
 """Advice agrees with what the log measured, and spends nothing on what it cannot explain."""
 
+import json
 import random
 from math import log10
+from pathlib import Path
 
 import pytest
 
 from ns_plugin.core.options import Options
 from ns_plugin.replay import summary
-from tests.replay.samples import CHANNELS, as_helium, as_v3, fading_link, up
+from tests.replay.samples import CHANNELS, as_helium, as_v3, fading_link, lines, up
 
 
 def only(answer):
@@ -121,3 +123,53 @@ def test_each_try_of_a_frame_counts_once_however_late(read):
     device, _ = only(read(log))
     assert (device.received, device.repeats) == (40, 80)
     assert "3 uplinks all have one frame counter" in only(read(log[:3]))[1]
+
+
+@pytest.mark.parametrize(
+    ("means_db", "lost"),
+    [
+        pytest.param([-7, -6, 0, -5, 4], (), id="a level that wanders"),
+        pytest.param([4] * 5, range(100, 190), id="one long gap"),
+        pytest.param([4] * 5, [n for n in range(300) if n % 60 > 45], id="short gaps"),
+        pytest.param([-4] * 5, (), id="steady"),
+    ],
+)
+def test_the_prediction_for_the_setting_in_use_is_what_was_measured(read, means_db, lost):
+    rng = random.Random(4)
+    readings = [round(4 * rng.gauss(means_db[n // 60], 3)) / 4 for n in range(300)]
+    device, said = only(read([up(n, snr=x) for n, x in enumerate(readings) if x >= -7.5 and n not in lost]))
+    assert device.current.predicted_pdr == pytest.approx(device.recent_pdr, abs=0.05)
+    assert "move it" not in said
+
+
+def test_a_link_that_arrives_whole_at_the_floor_is_predicted_to(read):
+    rng = random.Random(1)
+    device, _ = only(read([up(n, snr=round(4 * rng.gauss(-7, 1.5)) / 4) for n in range(400)]))
+    assert (device.current.predicted_pdr > 0.95, device.advice.nb_trans) == (True, 1)
+
+
+def test_a_link_that_has_just_got_worse_is_not_averaged_away(read):
+    rng = random.Random(1)
+    readings = [round(4 * rng.gauss(6 if n < 360 else -8, 2)) / 4 for n in range(400)]
+    device, _ = only(read([up(n, snr=snr) for n, snr in enumerate(readings) if snr >= -7.5]))
+    assert device.advice.dr < 5
+
+
+def test_a_few_frames_that_all_arrived_are_no_reason_to_spend_more(read):
+    device, _ = only(read([up(n, snr=-3) for n in range(4)]))
+    assert (device.advice.dr, device.advice.nb_trans, device.to_reach_target) == (5, 1, None)
+
+
+@pytest.mark.parametrize("by", ["tag", "flag"])
+def test_a_margin_and_a_battery_budget_bind_the_advice(cdlora, by):
+    def advice(mean_db, convert=dict, **limits):
+        tags = {f"cdlora.{name}": str(value) for name, value in limits.items() if by == "tag"}
+        flags = [f"--{name.replace('_', '-')}={value}" for name, value in limits.items() if by == "flag"]
+        Path("a.log").write_text(lines(map(convert, fading_link(mean_db, 150, tags=tags))))
+        return json.loads(cdlora("replay", "a.log", "--json", *flags).out)["devices"][0]["advice"]
+
+    assert advice(3)["sf"] == 7
+    assert advice(3, margin_db=17)["sf"] >= 10
+    assert advice(-7, battery_mah_per_year=100)["predicted_mah_per_year"] <= 100
+    assert advice(-7)["predicted_mah_per_year"] > 100
+    assert advice(-7, as_v3, battery_mah_per_year=100) == advice(-7, as_v3)
