@@ -64,11 +64,8 @@ def _print_statuses(statuses: Mapping[str, int]) -> None:
     each = ", ".join(f"{statuses[name]:,} {name}" for name in commonest)
     show.say(f"{steered:,} of {show.count(sum(statuses.values()))} steered: {each}")
     if lossy := statuses.get(Status.INCURABLE_LOSS):
-        show.warn(
-            [
-                f"no setting cures the loss of {show.count(lossy)}: see `cdlora devices --status incurable_loss`"
-            ]
-        )
+        advice = "see `cdlora devices --status incurable_loss`"
+        show.warn([f"no setting cures the loss of {show.count(lossy)}: {advice}"])
 
 
 @with_settings(*CONTROL)

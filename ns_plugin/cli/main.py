@@ -1,40 +1,30 @@
-"""The command's entry point: the list of subcommands, and how mistakes are reported."""
+"""The command's entry point: its own options, and how mistakes are reported."""
 
 import io
 import os
 import sys
-from collections.abc import Callable
 from typing import Annotated
 
 import typer
 
 from ns_plugin import __version__
-from ns_plugin.cli import backup, bench, demo, doctor, look, plugin, replay, run, simulate, steer, uninstall
+from ns_plugin.cli.subcommands import LazyGroup
 from ns_plugin.errors import InputError
 from ns_plugin.textfile import printable
 
+_VERSION = f"cdlora {__version__}"
+
 app = typer.Typer(
+    cls=LazyGroup,
     no_args_is_help=True,
     pretty_exceptions_enable=False,
     context_settings={"help_option_names": ["-h", "--help"]},
 )
 
-command: Callable[..., None]
-for command in (demo.demo, plugin.plugin, run.run, doctor.doctor, uninstall.uninstall):
-    app.command(rich_help_panel="Run")(command)
-for command in (look.status, look.devices, look.device, steer.mode, look.trial):
-    app.command(rich_help_panel="Operate")(command)
-for command in (steer.caasi, steer.reset, steer.pause, steer.resume):
-    app.command(rich_help_panel="Operate")(command)
-for command in (replay.replay, simulate.simulate, simulate.compare, simulate.paper, bench.bench):
-    app.command(rich_help_panel="Evaluate")(command)
-for name, command in (("export", backup.export), ("import", backup.import_)):
-    app.command(name, rich_help_panel="Back up")(command)
-
 
 def _show_version(asked: bool) -> None:
     if asked:
-        print(f"cdlora {__version__}")
+        print(_VERSION)
         raise typer.Exit
 
 
@@ -44,10 +34,13 @@ def _options(
         bool, typer.Option("--version", callback=_show_version, help="Show the version.")
     ] = False,
 ) -> None:
-    """Learned ADR for ChirpStack: more packets arrive, for less battery."""
+    """An ADR replacement for ChirpStack that learns each device's link."""
 
 
 def main() -> None:
+    if sys.argv[1:] == ["--version"]:  # Typer would import pydantic to read the flag.
+        print(_VERSION)
+        sys.exit(0)
     # gRPC's own log lines would break up ours, and say nothing that ours do not.
     os.environ.setdefault("GRPC_VERBOSITY", "NONE")
     if isinstance(sys.stdout, io.TextIOWrapper):  # a name must not crash a terminal that cannot show it

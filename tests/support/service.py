@@ -24,7 +24,7 @@ from tests.support.aio import until
 from tests.support.servers import free_port
 
 _FORKS = multiprocessing.get_context("forkserver")
-_FORKS.set_forkserver_preload(["ns_plugin.cli.main", "ns_plugin.app", __name__])
+_FORKS.set_forkserver_preload(["ns_plugin.cli.main", "ns_plugin.cli.run", "ns_plugin.app", __name__])
 
 
 def settings_for(server, redis_url, **changes):
