@@ -61,26 +61,32 @@ class Counter(NamedTuple):
 
 
 COUNTERS = {
-    "frames": Counter("Frames that devices sent: received, lost, outage or unobserved.", (*GROUP, "result")),
+    "frames": Counter(
+        "Frames sent: received, lost, in a gateway's outage, or unobserved by cdlora.", (*GROUP, "result")
+    ),
     "payload_bits": Counter("Application payload delivered.", GROUP),
     "energy_millijoules": Counter(
         "Energy of received and lost frames: battery or radiated.", (*GROUP, "kind"), _PER_MJ
     ),
     "sf_uplinks": Counter("Uplinks by spreading factor.", (*GROUP, "sf")),
-    "power_uplinks": Counter("Uplinks by the power that they are taken to have had.", (*GROUP, "dbm")),
+    "power_uplinks": Counter("Uplinks by estimated power.", (*GROUP, "dbm")),
     "channel_uplinks": Counter("Receptions by gateway and channel.", ("region", "gateway", "frequency_hz")),
-    "downlinks": Counter("Downlinks, ours or not: link_adr_req or other.", (*GROUP, "kind")),
+    "downlinks": Counter("All downlinks: link_adr_req or other.", (*GROUP, "kind")),
     "link_adr_ans": Counter("Answers to any LinkADRReq: accepted or refused.", (*GROUP, "result")),
-    "commands": Counter("Our commands, once for each state that they entered.", (*GROUP, "outcome")),
+    "commands": Counter("cdlora's commands, once for each state entered.", (*GROUP, "outcome")),
     "control_frames": Counter(
         "The node SDK's frames: hello, answer and report heard; command and feedback queued.",
         (*GROUP, "kind"),
     ),
     "counter_restarts": Counter("Frame counters that started again without a join.", GROUP),
-    "skipped_counters": Counter("Frame counters that devices used up without sending. No loss.", GROUP),
-    "unsupported_uplinks": Counter("Uplinks left to stock ADR.", ("reason",)),
-    "events_skipped": Counter("Stream entries not applied: malformed, duplicate or foreign.", ("reason",)),
-    "stream_gaps": Counter("Times that ChirpStack trimmed events before we read them.", ()),
+    "skipped_counters": Counter("Frame counters used up without sending. They lower no PDR.", GROUP),
+    "unsupported_uplinks": Counter(
+        "Uplinks left to stock ADR: fsk, lr_fhss, relayed, relay, data_rate or unknown_region.", ("reason",)
+    ),
+    "events_skipped": Counter(
+        "Stream entries not applied: malformed, duplicate, or foreign (another tenant's).", ("reason",)
+    ),
+    "stream_gaps": Counter("Times that ChirpStack trimmed events unread.", ()),
     "state_resets": Counter("Devices started afresh: corrupt, error or operator.", ("reason",)),
 }
 

@@ -31,26 +31,28 @@ _OF_A_SHARD = {
     name: Family(kind.help, kind.labels + TRIAL * kind.is_by_group, counter=True)
     for name, kind in COUNTERS.items()
 } | {
-    "devices": Family("Devices by whether they are steered, and if not, why.", (*GROUP, "status")),
-    "devices_by_pdr": Family("Devices by their recent delivery, in bands of percent.", (*GROUP, "band")),
-    "silent_devices": Family("Devices that have missed five uplinks in a row or more.", GROUP),
+    "devices": Family("Devices by status, or retired after a week of silence.", (*GROUP, "status")),
+    "devices_by_pdr": Family("Devices that are not silent, by recent delivery in percent.", (*GROUP, "band")),
+    "silent_devices": Family("Devices whose uplinks are overdue.", GROUP),
     "incurable_loss_devices": Family("Steered devices that lose frames which no setting brings back.", GROUP),
     "switching_devices": Family("Devices that have yet to confirm a change of mode.", GROUP),
     "misconfigured_devices": Family("Devices with a wrong tag or profile, or a mode that they cannot run."),
     "assigned_devices": Family("Devices that CAASI has placed on a channel.", ("region", "frequency_hz")),
-    "dead_channel": Family("1 for a channel that hears far less than the rest.", (*_GATEWAY, "frequency_hz")),
+    "dead_channel": Family(
+        "1 for a channel that hears under a third of the gateway's median.", (*_GATEWAY, "frequency_hz")
+    ),
     "gateway_devices": Family("Devices for which this is the best gateway.", _GATEWAY),
     "gateway_noise_dbm": Family("The noise floor, from RSSI and SNR.", _GATEWAY),
-    "gateway_budget_used_ratio": Family("The share of its airtime for commands that is spent.", _GATEWAY),
+    "gateway_budget_used_ratio": Family("The share of gateway_duty that commands have spent.", _GATEWAY),
     "shard_ready": Family("1 while the shard's events are flowing."),
     "lag_seconds": Family("Age of the newest event when it was read."),
-    "unread_devices": Family("Devices whose log streams fail, with the source grpc."),
+    "unread_devices": Family("Devices whose gRPC streams fail. If most do, the shard is not ready."),
     "unsent_writes": Family("Decisions waiting to be written to ChirpStack."),
-    "census_seconds": Family("How long the last count of the shard's devices took."),
+    "census_seconds": Family("How long the last count of devices took."),
 }
 _OF_A_DEVICE = {
     "device_info": Family(
-        "A device with series of its own.", (*_DEVICE, "name", *GROUP, "status", "gateway")
+        "1, with its name, status and best gateway.", (*_DEVICE, "name", *GROUP, "status", "gateway")
     ),
     "device_received_frames": Family("Its frames that arrived.", _DEVICE, counter=True),
     "device_lost_frames": Family("Its frames that were lost on the air.", _DEVICE, counter=True),
@@ -61,7 +63,7 @@ _OF_A_DEVICE = {
     "device_unexplained_loss": Family("Its loss that neither signal, channels nor traffic explain.", _DEVICE),
     "device_silence_seconds": Family("Time since it was last heard.", _DEVICE),
     "device_spreading_factor": Family("Its spreading factor.", _DEVICE),
-    "device_power_dbm": Family("The power that it is taken to emit.", _DEVICE),
+    "device_power_dbm": Family("Its estimated power.", _DEVICE),
     "device_nb_trans": Family("The copies that it sends of each frame.", _DEVICE),
     "device_margin_db": Family("Its mean SNR at its best gateway, above what its setting needs.", _DEVICE),
     "device_fading_db": Family("The standard deviation of its SNR.", _DEVICE),
@@ -70,7 +72,7 @@ _OF_A_REPLICA = {
     "api_writes": Family(
         "Writes to ChirpStack: written, failed (and retried) or refused.", ("result",), True
     ),
-    "shards": Family("The parts that replicas share the fleet in."),
+    "shards": Family("The number of shards in all."),
     "paused": Family("1 while all steering is paused."),
     "info": Family("The running version.", ("version",)),
 }

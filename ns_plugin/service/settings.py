@@ -85,7 +85,10 @@ class Settings(BaseSettings):
     key_prefix: str = Field(
         "cdlora:", pattern=r"^[^{}]*$", description="The start of each of our Redis keys."
     )
-    data_dir: Path = Field(default_factory=_default_data_dir, description="The embedded Redis's folder.")
+    data_dir: Path = Field(
+        default_factory=_default_data_dir,
+        description="The embedded Redis's folder: cdlora in XDG_STATE_HOME or ~/.local/state.",
+    )
     shards: int | None = Field(
         None,
         ge=1,
@@ -142,7 +145,7 @@ class Settings(BaseSettings):
     max_mac_command_error_count: int = Field(
         _DEFAULT.max_mac_command_error_count,
         ge=0,
-        description="ChirpStack's [network] setting of this name. At 0 we risk no refusal.",
+        description="Keep it equal to ChirpStack's. At 0, only what a device has accepted is commanded.",
     )
     excluded_gateways: Annotated[frozenset[str], NoDecode] = Field(
         frozenset(), description="Gateways never to rely on, such as moving ones; comma-separated."
@@ -157,9 +160,7 @@ class Settings(BaseSettings):
         _DEFAULT.control_port, ge=1, le=223, description="The FPort of the node SDK's control frames."
     )
 
-    control_listen: str = Field(
-        "127.0.0.1:9878", description="Where to serve the control API. Beyond loopback it needs a token."
-    )
+    control_listen: str = Field("127.0.0.1:9878", description="Where to serve the control API.")
     control_token: SecretStr | None = Field(None, description="The control API's token.")
     control_tls_cert: Path | None = Field(None, description="The control API's certificate; turns TLS on.")
     control_tls_key: Path | None = Field(None, description="That certificate's key.")
@@ -171,12 +172,14 @@ class Settings(BaseSettings):
         None, description="The CA that commands trust for the control API. Else control_tls_cert."
     )
 
-    listen: str = Field("127.0.0.1:9877", description="Where to serve /metrics, /healthz and /readyz.")
+    listen: str = Field(
+        "127.0.0.1:9877", description="Where to serve the console, /metrics, /healthz and /readyz."
+    )
     device_metrics: int = Field(
         100,
         ge=0,
         le=10_000,
-        description="The most devices that get metrics of their own: watched ones, then the worst.",
+        description="The most devices with metrics of their own.",
     )
     census_s: float = Field(30, ge=0.1, description="Seconds between counts of the fleet for the gauges.")
     log_level: Annotated[Literal["debug", "info", "warning", "error"], _Lower] = Field(

@@ -1,8 +1,10 @@
 """The reference pages list what there is."""
 
 import re
+import runpy
 from pathlib import Path
 
+import pytest
 import typer.main
 
 from ns_plugin.cli.main import app
@@ -11,6 +13,7 @@ from ns_plugin.core.state import Status
 from ns_plugin.service.settings import SECRETS, Settings
 
 DOCS = Path(__file__).parents[2] / "docs"
+GENERATOR = runpy.run_path(str(DOCS / "generate.py"))
 
 
 def rows(page):
@@ -18,6 +21,12 @@ def rows(page):
     lines = (DOCS / page).read_text(encoding="utf-8").splitlines()
     cells = [[cell.strip() for cell in line.split("|")[1:-1]] for line in lines if line.startswith("| `")]
     return {name: row[1:] for row in cells for name in re.findall("`(.*?)`", row[0])}
+
+
+@pytest.mark.parametrize("page", GENERATOR["PAGES"])
+def test_the_generated_tables_are_current(page):
+    text = (DOCS / page).read_text(encoding="utf-8")
+    assert "<!--/" in text and GENERATOR["with_tables"](text) == text, "run python docs/generate.py"
 
 
 def test_every_setting_with_its_default():
