@@ -8,6 +8,8 @@ from cryptography.hazmat.primitives.ciphers import Cipher, algorithms, modes
 from cryptography.hazmat.primitives.cmac import CMAC
 from msgspec import Struct, structs
 
+from ns_plugin.core.machine import RELAY_PORT
+
 MAX_F_OPTS = 15
 
 
@@ -133,6 +135,11 @@ class DataFrame(Struct, frozen=True):
         return self.kind >= Kind.ConfirmedDataUp
 
     @property
+    def is_for_application(self) -> bool:
+        """Whether it has a payload that is not the network's own: MAC commands, or a relay's frame."""
+        return self.f_port not in (None, 0, RELAY_PORT)
+
+    @property
     def mac_commands(self) -> bytes:
         return self.payload if self.f_port == 0 else self.f_opts
 
@@ -174,6 +181,6 @@ class DataFrame(Struct, frozen=True):
 
     def _ciphered(self, keys: Keys) -> "DataFrame":
         """The cipher is AES in counter mode, so this both encrypts and decrypts."""
-        key = algorithms.AES(keys.application if self.f_port else keys.network)
+        key = algorithms.AES(keys.application if self.is_for_application else keys.network)
         payload = Cipher(key, modes.CTR(self._block(1, 1))).encryptor().update(self.payload)
         return structs.replace(self, payload=payload)

@@ -104,9 +104,11 @@ class MqttBackhaul:
     def _transmit(self, downlink: Any) -> None:
         if downlink.gateway_id not in self._gateways:
             return
-        exchange = self._open.get(downlink.items[0].tx_info.context)
+        tx_info = downlink.items[0].tx_info
+        exchange = self._open.get(tx_info.context)
+        is_for_class_c = tx_info.timing.HasField("immediately")
         ack = gw.DownlinkTxAck(gateway_id=downlink.gateway_id, downlink_id=downlink.downlink_id)
-        ack.items.add(status=gw.OK if exchange else gw.TOO_LATE)
+        ack.items.add(status=gw.OK if exchange or is_for_class_c else gw.TOO_LATE)
         self._publish(downlink.gateway_id, "ack", ack)
         if exchange:
             exchange.downlink = downlink

@@ -161,7 +161,7 @@ class NetworkServer:
             f_cnt=frame.f_cnt,
             f_port=frame.f_port,
             confirmed=frame.confirmed,
-            data=frame.payload if frame.f_port else b"",
+            data=frame.payload if frame.is_for_application else b"",
             rx_info=[uplink.rx_info for uplink in uplinks],
             tx_info=uplinks[0].tx_info,
         )
