@@ -53,9 +53,11 @@ async def measure(
             await fleet.store_fleet((await open_worker(redis)).shard, cell, copies)
             await fleet.publish(redis, fleet.traffic(cell.rounds, copies))
 
-            progress("Measuring the service and the floor")
+            progress("Measuring the service and the reference")
             worker, blob = await open_worker(redis), next(iter(cell.records.values()))
-            service_s, floor_s = await _in_turns(drain(redis, worker, cell.profiles), _floor(redis, blob))
+            service_s, reference_s = await _in_turns(
+                drain(redis, worker, cell.profiles), _reference(redis, blob)
+            )
             uplinks = sum(total for key, total in worker.totals.items() if key[-1] == "received")
 
             progress("Measuring CAASI")
@@ -65,7 +67,7 @@ async def measure(
         devices,
         uplinks,
         uplinks / service_s,
-        uplinks / floor_s,
+        uplinks / reference_s,
         stored / devices,
         _peak_mb(),
         caasi_s,
@@ -87,13 +89,13 @@ async def _in_turns(*jobs: AsyncIterator[None]) -> list[float]:
     return list(seconds.values())
 
 
-async def _floor(redis: Any, blob: bytes) -> AsyncIterator[None]:
+async def _reference(redis: Any, blob: bytes) -> AsyncIterator[None]:
     """Read the events, decode each, and load and store a blob for its device, a batch at a time."""
     place = "-"
     while entries := await redis.xrange(EVENT_STREAM, place, count=READ_COUNT):
         place = "(" + entries[-1][0].decode()
         events = (integration.UplinkEvent.FromString(body) for _, (kind, body) in entries if kind == b"up")
-        if keys := ["floor:" + event.device_info.dev_eui for event in events]:
+        if keys := ["reference:" + event.device_info.dev_eui for event in events]:
             blobs = await redis.mget(keys)
             await redis.mset({key: stored or blob for key, stored in zip(keys, blobs, strict=True)})
         yield

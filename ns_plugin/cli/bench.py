@@ -36,10 +36,10 @@ def bench(
     if as_json:
         print(msgspec.json.encode(figures).decode())
         return
-    rate, floor = figures.uplinks_per_cpu_s, figures.floor_uplinks_per_cpu_s
+    rate, reference = figures.uplinks_per_cpu_s, figures.floor_uplinks_per_cpu_s
     print(f"{figures.uplinks:,} uplinks from {figures.devices:,} devices")
-    print(f"Service  {rate:,.0f} uplinks per CPU second, {rate / floor:.0%} of the floor")
-    print(f"Floor    {floor:,.0f} uplinks per CPU second")
+    print(f"Service  {rate:,.0f} uplinks per CPU second, {rate / reference:.0%} of the reference")
+    print(f"Bare     {reference:,.0f} uplinks per CPU second in the reference loop")
     print(f"Redis    {figures.redis_bytes_per_device:,.0f} bytes per device")
     print(f"Memory   {figures.peak_memory_mb:,.0f} MB at its peak")
     print(f"CAASI    {figures.caasi_s:.2f} s; no uplink would wait over {figures.caasi_stall_s:.2f} s")

@@ -258,7 +258,7 @@ def _print_evidence(reply: "pb.GetDeviceResponse") -> None:
     if reply.commands:
         show.say("")
         show.table(
-            ["Recent commands", ">Age", "Fate"],
+            ["Recent commands", ">Age", "State"],
             ([show.setting(c.setting), show.age(c.time), c.fate] for c in reversed(reply.commands)),
         )
 

@@ -1,7 +1,7 @@
 """What a device's page needs beyond its explanation: every setting, the limits, and its channels."""
 
 from ns_plugin.control.cells import _Cell
-from ns_plugin.control.devices import show_setting
+from ns_plugin.control.devices import show_alternative
 from ns_plugin.control.v1 import control_pb2 as pb
 from ns_plugin.core.arms import Arms
 from ns_plugin.core.events import Setting
@@ -45,14 +45,8 @@ def _every_setting(arms: Arms, current: Setting | None) -> list[pb.Alternative]:
         }
         settings = settings - twins | {current}
         allowed |= {current} if twins & allowed else set()
-    return [
-        pb.Alternative(
-            setting=show_setting(arms, setting),
-            predicted_pdr=arms.delivery(setting),
-            energy_mj=arms.energy_mj(setting),
-            margin_db=arms.margin_db(setting.dr, setting.power),
-            current=setting == current,
-            ruled_out=setting not in allowed,
-        )
-        for setting in sorted(settings, key=lambda setting: (arms.energy_mj(setting), setting))
-    ]
+    shown = []
+    for setting in sorted(settings, key=lambda setting: (arms.energy_mj(setting), setting)):
+        shown.append(show_alternative(arms, setting, current))
+        shown[-1].ruled_out = setting not in allowed
+    return shown

@@ -58,6 +58,16 @@ def show_setting(arms: Arms, setting: Setting) -> pb.Setting | None:
     )
 
 
+def show_alternative(arms: Arms, setting: Setting, current: Setting | None) -> pb.Alternative:
+    return pb.Alternative(
+        setting=show_setting(arms, setting),
+        predicted_pdr=arms.delivery(setting),
+        energy_mj=arms.energy_mj(setting),
+        margin_db=arms.margin_db(setting.dr, setting.power),
+        current=setting == current,
+    )
+
+
 def show_device(dev_eui: str, record: Record, rules: Rules, network: Network | None = None) -> pb.Device:
     """With its `network`, the limit that binds is found too."""
     device, origin, ruling = record.device, record.origin, rules.of(record)

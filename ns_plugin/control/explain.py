@@ -3,7 +3,7 @@
 import math
 
 from ns_plugin.chirpstack.client import TS004_TAG
-from ns_plugin.control.devices import show_device, show_setting, timestamp
+from ns_plugin.control.devices import show_alternative, show_device, show_setting, timestamp
 from ns_plugin.control.v1 import control_pb2 as pb
 from ns_plugin.core.arms import Arms
 from ns_plugin.core.events import Setting
@@ -87,16 +87,7 @@ def _alternatives(arms: Arms, current: Setting | None) -> list[pb.Alternative]:
     settings = list(distinct.values())[:ALTERNATIVES]
     if current is not None and current not in settings:
         settings.append(current)
-    return [
-        pb.Alternative(
-            setting=show_setting(arms, setting),
-            predicted_pdr=arms.delivery(setting),
-            energy_mj=arms.energy_mj(setting),
-            margin_db=arms.margin_db(setting.dr, setting.power),
-            current=setting == current,
-        )
-        for setting in settings
-    ]
+    return [show_alternative(arms, setting, current) for setting in settings]
 
 
 def _why_left_alone(device: pb.Device, rules: Rules) -> str:

@@ -66,19 +66,19 @@ class Switch:
         async for progress in self._find_members():
             yield progress
         await self._load_records()
-        needy = await self._profiles_to_select()
-        self._predict(needy)
+        to_select = await self._profiles_to_select()
+        self._predict(to_select)
         dry_run = self._request.dry_run
         steps: list[tuple[Kind, str, Any]] = [
-            *(("profile", key, journal.guard_profile) for key in needy),
-            *(("profile", key, journal.select_plugin) for key in needy),
+            *(("profile", key, journal.guard_profile) for key in to_select),
+            *(("profile", key, journal.select_plugin) for key in to_select),
             *((self._kind, key, self._tag) for key in self._targets),
         ]
         for done, (kind, key, edit) in enumerate(steps):
             yield pb.Progress(step="Writing", done=done, total=len(steps))
-            if needy and not dry_run and done == len(needy):
+            if to_select and not dry_run and done == len(to_select):
                 await asyncio.sleep(GUARD_S)
-            if needy and not dry_run and done == 2 * len(needy):
+            if to_select and not dry_run and done == 2 * len(to_select):
                 await self._context.profiles.refresh()
             self._report.changes.extend(await inventory.change(self._client, kind, key, edit, dry_run))
         if self._steers and await self._context.store.paused():
@@ -150,22 +150,22 @@ class Switch:
             )
         used = {member.profile_id for member in self._members if self._is_reached(member)}
         used.update(self._targets if self._kind == "profile" else ())
-        needy, obstacles = [], []
+        to_select, obstacles = [], []
         for profile in map(self._records.__getitem__, sorted(used)):
             if profile.adr_algorithm_id == PLUGIN_ID:
                 continue
             if obstacle := _why_not_editable(profile) or _why_not_replaceable(profile):
                 obstacles.append(obstacle)
             else:
-                needy.append(profile.id)
+                to_select.append(profile.id)
         if obstacles and len(obstacles) == len(used):
             raise InputError(obstacles[0])
         self._report.warnings.extend(obstacles)
-        return needy
+        return to_select
 
-    def _predict(self, needy: list[str]) -> None:
+    def _predict(self, to_select: list[str]) -> None:
         records, modes, problems = copy.deepcopy(self._records), Counter[str](), Counter[str]()
-        for key in needy:
+        for key in to_select:
             journal.guard_profile(records[key])
             journal.select_plugin(records[key])
         for member in self._members:

@@ -35,7 +35,7 @@ Labels = tuple[str, ...]
 Cell = tuple[str, str]
 
 
-class Portrait(NamedTuple):
+class DeviceSeries(NamedTuple):
     """One device that has series of its own."""
 
     name: str
@@ -56,16 +56,25 @@ class Census(Struct):
     misconfigured: int = 0
     #: Devices by their best gateway: all, and those that do not hop evenly over its channels.
     cells: Counter[Cell] = field(default_factory=Counter)
-    choosy: Counter[Cell] = field(default_factory=Counter)
+    not_hopping: Counter[Cell] = field(default_factory=Counter)
     #: Devices by region and assigned channel.
     assigned: Counter[tuple[str, int]] = field(default_factory=Counter)
     #: Cells in which most devices were placed one at a time: new ones, and those that drifted.
     unsettled_cells: list[str] = []
-    portraits: dict[str, Portrait] = {}
+    series: dict[str, DeviceSeries] = {}
     #: Each gateway's receptions by channel when it was last judged, and the verdict.
     receptions: dict[Cell, dict[int, int]] = {}
     dead_channels: dict[Cell, list[int]] = {}
     seconds: float = 0.0
+
+    @property
+    def portraits(self) -> dict[str, DeviceSeries]:
+        """The earlier name of `series`."""
+        return self.series
+
+
+#: Its earlier name.
+Portrait = DeviceSeries
 
 
 def overdue_s(device: Device, now: float) -> float:
@@ -85,7 +94,7 @@ def health(device: Device, now: float) -> float:
 
 
 async def take_census(worker: Worker, last: Census | None = None, most_portraits: int = 100) -> Census:
-    """`most_portraits` is for the whole fleet; this shard takes its share."""
+    """`most_portraits` devices of the whole fleet get series of their own; this shard takes its share."""
     began, last = time.monotonic(), last or Census()
     census, balance = Census(), Counter[str]()
     # Events carry ChirpStack's time, which may be ahead of ours.
@@ -102,11 +111,11 @@ async def take_census(worker: Worker, last: Census | None = None, most_portraits
             balance[device.assignment.gateway] += -1 if device.assignment.with_cell else 1
         watched = ruling.options.watch
         if watched or not retired:
-            urgency = INCUMBENT_MARGIN * (dev_eui in last.portraits) - health(device, now)
+            urgency = INCUMBENT_MARGIN * (dev_eui in last.series) - health(device, now)
             keep = heapq.heappush if len(worst) < places else heapq.heappushpop
             keep(worst, (watched, urgency, dev_eui, record))
     census.unsettled_cells = [gateway for gateway, surplus in balance.items() if surplus > 0]
-    census.portraits = {dev_eui: _portray(worker, record, now) for *_, dev_eui, record in worst}
+    census.series = {dev_eui: _series_of(worker, record, now) for *_, dev_eui, record in worst}
     _judge_channels(census, last, worker)
     census.seconds = time.monotonic() - began
     return census
@@ -129,13 +138,13 @@ def _count(census: Census, record: Record, ruling: Ruling, group: Labels, now: f
     if device.link.paths:
         cell = record.region, device.link.paths[0].gateway
         census.cells[cell] += 1
-        census.choosy[cell] += bool(mode.channels_hz) or mode.active.on_device
+        census.not_hopping[cell] += bool(mode.channels_hz) or mode.active.on_device
     if device.assignment is not None:
         for hz in device.assignment.channels_hz:
             census.assigned[record.region, hz] += 1
 
 
-def _portray(worker: Worker, record: Record, now: float) -> Portrait:
+def _series_of(worker: Worker, record: Record, now: float) -> DeviceSeries:
     device, ruling, region = record.device, worker.rules.of(record), REGIONS.get(record.region)
     totals, setting, paths = device.totals, device.session.setting, device.link.paths
     figures = {
@@ -160,7 +169,7 @@ def _portray(worker: Worker, record: Record, now: float) -> Portrait:
                 "margin_db": arms.margin_db(setting.dr, setting.power),
             }
     group, gateway = worker.rules.labels(record, ruling), paths[0].gateway if paths else ""
-    return Portrait(record.origin.name, group, device.status, gateway, figures)
+    return DeviceSeries(record.origin.name, group, device.status, gateway, figures)
 
 
 def _judge_channels(census: Census, last: Census, worker: Worker) -> None:
@@ -172,7 +181,7 @@ def _judge_channels(census: Census, last: Census, worker: Worker) -> None:
     for cell, totals in heard.items():
         before = last.receptions.get(cell, totals)
         fresh = {hz: max(0, total - before.get(hz, 0)) for hz, total in totals.items()}
-        if 2 * census.choosy[cell] > census.cells[cell]:  # A quiet channel may be one that none chose.
+        if 2 * census.not_hopping[cell] > census.cells[cell]:  # A quiet channel may be one that none chose.
             census.receptions[cell], census.dead_channels[cell] = totals, []
         elif sum(fresh.values()) >= CHANNEL_SAMPLE * len(fresh):
             census.receptions[cell], census.dead_channels[cell] = totals, weak_channels(fresh)

@@ -167,7 +167,7 @@ def _of_gateways(census: Census, worker: Worker) -> Iterator[Sample]:
 
 
 def _of_devices(census: Census) -> Iterator[Sample]:
-    for dev_eui, portrait in census.portraits.items():
-        yield "device_info", (dev_eui, portrait.name, *portrait.group, portrait.status, portrait.gateway), 1
-        for name, value in portrait.figures.items():
+    for dev_eui, series in census.series.items():
+        yield "device_info", (dev_eui, series.name, *series.group, series.status, series.gateway), 1
+        for name, value in series.figures.items():
             yield f"device_{name}", [dev_eui], value

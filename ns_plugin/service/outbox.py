@@ -104,34 +104,34 @@ async def deliver(
     """Empty the outbox whenever it is `posted` to, for ever."""
     while True:
         posted.clear()
-        fates = await write_some(shard, client, worker)
-        results.update(fates)
-        if not fates:
+        tried = await write_some(shard, client, worker)
+        results.update(tried)
+        if not tried:
             await posted.wait()
-        elif set(fates) == {"failed"}:
+        elif set(tried) == {"failed"}:
             await asyncio.sleep(RETRY_S)
 
 
 async def write_some(shard: Shard, client: Client, worker: "Worker | None" = None) -> list[str]:
-    """The fate of each write that was tried; none if the outbox is empty.
+    """The result of each write that was tried; none if the outbox is empty.
 
     With its `worker`, a write needs the shard's lease, and records learn of `skip_fcnt_check`.
     """
     items = await shard.unsent(CONCURRENT_WRITES)
     writes = _Writes(client, worker, await _records(shard, items) if worker else {})
-    fates = []
-    for fate in await asyncio.gather(*map(writes.write, items, items.values()), return_exceptions=True):
-        if isinstance(fate, BaseException):
-            raise fate
-        fates.append(fate)
+    tried = []
+    for result in await asyncio.gather(*map(writes.write, items, items.values()), return_exceptions=True):
+        if isinstance(result, BaseException):
+            raise result
+        tried.append(result)
     if worker is not None and writes.new_flags:
         async with worker.transaction(writes.new_flags) as work:
             for dev_eui, record in work.each():
                 record.skips_f_cnt_check = writes.new_flags[dev_eui]
     await shard.mark_sent(
-        {key: items[key] for key, fate in zip(items, fates, strict=True) if fate != "failed"}
+        {key: items[key] for key, result in zip(items, tried, strict=True) if result != "failed"}
     )
-    return fates
+    return tried
 
 
 async def _records(shard: Shard, items: Mapping[str, bytes]) -> dict[str, Record]:

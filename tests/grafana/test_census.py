@@ -46,8 +46,8 @@ async def put(worker, records):
             work.put(f"{number:016x}", each)
 
 
-def portrayed(census):
-    return {int(dev_eui, 16) for dev_eui in census.portraits}
+def with_series(census):
+    return {int(dev_eui, 16) for dev_eui in census.series}
 
 
 @in_loop
@@ -56,14 +56,14 @@ async def test_series_go_to_the_watched_then_the_worst_and_do_not_flap(redis_ser
         await put(worker, {number: record(0.95) for number in range(10, 1200)})
         troubled = {2: record(ago_s=DAY_S), 3: record(status=Status.LOCKED_OUT), 4: record(0.6)}
         await put(worker, {1: record(watch="true"), **troubled, 5: record(0.62), 6: record(ago_s=30 * DAY_S)})
-        assert portrayed(await take_census(worker, None, 0)) == set()
-        assert portrayed(await take_census(worker, None, 1)) == {1}
+        assert with_series(await take_census(worker, None, 0)) == set()
+        assert with_series(await take_census(worker, None, 1)) == {1}
         census = await take_census(worker, None, 4)
-        assert portrayed(census) == {1, 2, 3, 4}
+        assert with_series(census) == {1, 2, 3, 4}
         await put(worker, {5: record(0.58)})
-        assert portrayed(await take_census(worker, census, 4)) == {1, 2, 3, 4}
+        assert with_series(await take_census(worker, census, 4)) == {1, 2, 3, 4}
         await put(worker, {5: record(0.4)})
-        assert portrayed(await take_census(worker, census, 4)) == {1, 2, 3, 5}
+        assert with_series(await take_census(worker, census, 4)) == {1, 2, 3, 5}
         assert census.devices.total() == 1196
 
 
