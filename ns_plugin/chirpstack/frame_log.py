@@ -13,7 +13,7 @@ from ns_plugin.core.events import Answer, Downlink, Mac, Setting
 from ns_plugin.core.radio import airtime_s
 from ns_plugin.errors import MalformedEvent
 
-_LINK_ADR, _TX_PARAM_SETUP = 0x03, 0x09
+_LINK_ADR, _NEW_CHANNEL, _TX_PARAM_SETUP = 0x03, 0x07, 0x09
 #: The bit of TxParamSetupReq that limits the dwell time of uplinks.
 _UPLINK_DWELL_TIME = 0x10
 #: CID, ChirpStack's names without their endings, and payload bytes going down and up.
@@ -73,7 +73,13 @@ def from_protobuf(kind: bytes, raw: bytes, time: float) -> Entry | None:
         dwell = [bool(p[0] & _UPLINK_DWELL_TIME) for p in _payloads(_TX_PARAM_SETUP, commands, _DOWN_SIZES)]
         lora = log.tx_info.modulation.lora
         airtime = _airtime_s(lora.spreading_factor, lora.bandwidth, len(phy))
-        return Entry(checked_eui(dev_eui), _downlink(time, log.gateway_id, airtime, requests, dwell))
+        masks = [(p[3] >> 4 & 7, p[1] | p[2] << 8) for p in _payloads(_LINK_ADR, commands, _DOWN_SIZES)]
+        channels = [
+            _new_channel(p[0], 100 * int.from_bytes(p[1:4], "little"), p[4] & 0x0F)
+            for p in _payloads(_NEW_CHANNEL, commands, _DOWN_SIZES)
+        ]
+        downlink = _downlink(time, log.gateway_id, airtime, requests, dwell, masks, channels)
+        return Entry(checked_eui(dev_eui), downlink)
     except (DecodeError, IndexError) as error:
         raise MalformedEvent(f"frame: {error}") from None
 
@@ -90,12 +96,14 @@ def from_log_item(dev_eui: str, item: api.LogItem, time: float) -> Entry | None:
         commands = [_named(command) for command in (*(header.get("f_opts") or ()), *in_payload)]
         fields = [value for cid, value in commands if cid == _LINK_ADR]
         tx_params = [value for cid, value in commands if cid == _TX_PARAM_SETUP]
+        new_channels = [value for cid, value in commands if cid == _NEW_CHANNEL]
         if item.description.endswith("Up"):
             answers = [
                 Answer(*(bool(f[key]) for key in ("tx_power_ack", "dr_ack", "ch_mask_ack"))) for f in fields
             ]
             size = _commands_size(commands, _UP_SIZES) - (payload.get("f_port") is None)
-            mac = _mac(answers, bool(header["f_ctrl"]["adr_ack_req"]), size, bool(tx_params))
+            accepted = [bool(f["channel_freq_ok"] and f["dr_range_ok"]) for f in new_channels]
+            mac = _mac(answers, bool(header["f_ctrl"]["adr_ack_req"]), size, bool(tx_params), accepted)
             dev_addr = str(header.get("devaddr", ""))
             return Entry(dev_eui, UplinkFrame(time, int(header["f_cnt"]) & 0xFFFF, mac, dev_addr))
         requests = [Setting(int(f["dr"]), int(f["tx_power"]), int(f["redundancy"]["nb_rep"])) for f in fields]
@@ -103,7 +111,16 @@ def from_log_item(dev_eui: str, item: api.LogItem, time: float) -> Entry | None:
         lora = body["tx_info"]["modulation"].get("lora", {})
         sf, bandwidth = int(lora.get("spreadingFactor", 0)), int(lora.get("bandwidth", 0))
         airtime = _airtime_s(sf, bandwidth, _downlink_size(payload))
-        return Entry(dev_eui, _downlink(time, item.properties["Gateway ID"], airtime, requests, dwell))
+        masks = [
+            (
+                int(f["redundancy"]["ch_mask_cntl"]) & 7,
+                sum(bool(on) << i for i, on in enumerate(f["ch_mask"][:16])),
+            )
+            for f in fields
+        ]
+        channels = [_new_channel(int(f["ch_index"]), int(f["freq"]), int(f["min_dr"])) for f in new_channels]
+        gateway = item.properties["Gateway ID"]
+        return Entry(dev_eui, _downlink(time, gateway, airtime, requests, dwell, masks, channels))
     except (AttributeError, KeyError, OverflowError, RecursionError, TypeError, ValueError) as error:
         raise MalformedEvent(f"frame: {type(error).__name__}: {error}") from None
 
@@ -148,15 +165,23 @@ def _uplink_mac(commands: bytes, adr_ack_req: bool, has_port: bool) -> Mac:
         Answer(*(bool(p[0] & bit) for bit in (4, 2, 1))) for p in _payloads(_LINK_ADR, commands, _UP_SIZES)
     ]
     tx_param_answer = bool([*_payloads(_TX_PARAM_SETUP, commands, _UP_SIZES)])
-    return _mac(answers, adr_ack_req, len(commands) - (not has_port), tx_param_answer)
+    accepted = [p[0] & 3 == 3 for p in _payloads(_NEW_CHANNEL, commands, _UP_SIZES)]
+    return _mac(answers, adr_ack_req, len(commands) - (not has_port), tx_param_answer, accepted)
 
 
-def _mac(answers: list[Answer], adr_ack_req: bool, size: int, tx_param_answer: bool) -> Mac:
+def _mac(
+    answers: list[Answer], adr_ack_req: bool, size: int, tx_param_answer: bool, channels: list[bool]
+) -> Mac:
     """A block of requests is answered once for each, and stands or falls as one."""
-    if not (size or adr_ack_req or tx_param_answer):
+    if not (size or adr_ack_req or tx_param_answer or channels):
         return _PLAIN
     answer = Answer(*map(all, zip(*answers, strict=True))) if answers else None
-    return Mac(answer, adr_ack_req, size, tx_param_answer)
+    return Mac(answer, adr_ack_req, size, tx_param_answer, bool(channels) and all(channels))
+
+
+def _new_channel(index: int, frequency_hz: int, min_dr: int) -> tuple[int, int]:
+    """Devices do not hop over a channel for 250 kHz, FSK or LR-FHSS alone."""
+    return index & 0xFF, frequency_hz if min_dr <= 5 and 0 < frequency_hz < 1 << 32 else 0
 
 
 def _airtime_s(sf: int, bandwidth: int, size: int) -> float:
@@ -166,9 +191,14 @@ def _airtime_s(sf: int, bandwidth: int, size: int) -> float:
 
 
 def _downlink(
-    time: float, gateway: str, airtime: float, requests: list[Setting], dwell_limits: list[bool]
+    time: float,
+    gateway: str,
+    airtime: float,
+    requests: list[Setting],
+    dwell_limits: list[bool],
+    masks: list[tuple[int, int]],
+    new_channels: list[tuple[int, int]],
 ) -> Downlink:
     """Of a block of requests, the last one sets rate, power and repeats."""
-    return Downlink(
-        time, gateway, airtime, requests[-1] if requests else None, dwell_limits[-1] if dwell_limits else None
-    )
+    request, dwell_limited = requests[-1] if requests else None, dwell_limits[-1] if dwell_limits else None
+    return Downlink(time, gateway, airtime, request, dwell_limited, tuple(masks), tuple(new_channels))

@@ -5,12 +5,12 @@ node x channel matrix. A cell is the devices that share a best gateway.
 """
 
 import math
-import statistics
 from collections.abc import Iterable, Mapping, Sequence
 
 import numpy as np
 from msgspec import Struct
 
+from ns_plugin.core import channel_quality
 from ns_plugin.core.link import Link
 from ns_plugin.core.radio import SNR_FLOOR_DB
 
@@ -67,7 +67,7 @@ class Survey(Struct, array_like=True):
         Level alone hides a dead channel, as only its few good frames are ever seen.
         """
         frames, overall = self._overall()
-        fair, unheard, scores = frames / len(self.channels), (0.0, overall), {}
+        fair, unheard, scores = frames / (len(self.channels) or 1), (0.0, overall), {}
         # Hopping is random: only a shortfall beyond chance counts.
         chance = 0.5 + 1.5 * math.sqrt(fair)
         for hz in channels:
@@ -89,11 +89,8 @@ class Assignment(Struct, frozen=True, array_like=True):
 
 
 def weak_channels(counts: Mapping[int, float]) -> list[int]:
-    """Channels that deliver under a third of what the median one does, beyond chance."""
-    usual = statistics.median(counts.values()) if counts else 0.0
-    return sorted(
-        hz for hz, count in counts.items() if count < min(usual / 3, usual - 3.5 * math.sqrt(usual))
-    )
+    """The verdict of `channel_quality` on the frames heard on each channel, where no levels are at hand."""
+    return sorted(channel_quality.weak_channels({hz: (count, 0.0) for hz, count in counts.items()}))
 
 
 def usable_sfs(link: Link, sfs: Sequence[int]) -> tuple[int, ...]:

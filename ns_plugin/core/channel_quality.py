@@ -1,36 +1,161 @@
-"""Which channels are far weaker than the rest, for one device or at one gateway.
+"""The verdict on channels: which are far weaker than the rest, for one device or at one gateway.
 
 A lost frame's channel is unknown. But devices hop evenly, so the counts of what arrives tell, even where
 interference leaves the levels of the survivors looking sound.
 """
 
-from collections.abc import Collection
-from math import sqrt
+from collections.abc import Collection, Mapping
+from functools import cache
+from math import inf, log, sqrt
 
-from ns_plugin.core.caasi import Survey
+from msgspec import Struct
 
-#: A channel is weak if it delivers under this share of what the better half does, or is this much lower.
+#: A channel is weak if it delivers under this share of what the sound ones do, or is this much lower.
 WEAK_SHARE, WEAK_DB = 0.6, 6.0
-#: The standard errors by which it must differ: to be called weak, and to stay so.
-ERRORS_TO_ENTER, ERRORS_TO_STAY = 3.0, 1.5
-#: The standard deviation of one reading that is assumed.
-READING_DB = 3.0
+#: The standard errors by which a device's count must fall short: to be called weak, and to stay so.
+ERRORS_TO_ENTER, ERRORS_TO_STAY = 3.7, 1.5
+#: The same for its level, beyond `WEAK_DB`; and the standard deviation of one reading that is assumed.
+LEVEL_ERRORS, READING_DB = 1.5, 3.0
+#: At a gateway, a CUSUM test sets a channel that delivers this share against a sound one. It breaks even
+#: at `WEAK_SHARE`, and decides at this log-likelihood ratio: about 160 frames for one dead channel in eight.
+JAMMED_SHARE, THRESHOLD = 0.33, 14.0
+#: From this score on, a channel no longer counts among the sound ones that others are set against.
+SUSPECT_SCORE = 3.0
+#: Frames between two steps of that test, and the frames due on a channel that its figures remember.
+STEP_FRAMES, MEMORY_FRAMES = 16, 256.0
+#: A channel is in use while devices that hop over it send this share of the frames, on an average that
+#: gives each step this weight. Under the last share, what was known of it is forgotten.
+IN_USE_SHARE, USE_WEIGHT, FORGOTTEN_SHARE = 0.05, 0.35, 0.005
+MAX_CHANNELS = 96
 
 
-def weak_channels(survey: Survey, weak_before: Collection[int] = ()) -> frozenset[int]:
-    """Among the channels on which something was heard."""
-    rows = survey.channels
+def weak_channels(
+    rows: Mapping[int, tuple[float, float]], weak_before: Collection[int] = (), most_missed: float = inf
+) -> frozenset[int]:
+    """For one device. `rows` has the frames heard on each channel that it hops over, and their mean level.
+
+    A channel is not rare unless the `most_missed` transmissions could account for much of what it lacks.
+    """
     half = len(rows) // 2
     if not half:
         return frozenset()
-    usual_count = sum(sorted([count for count, _ in rows.values()])[-half:]) / half
-    busy = sorted([level_db for count, level_db in rows.values() if 2 * count >= usual_count])
-    upper = busy[len(busy) // 2 :]
-    usual_db = sum(upper) / len(upper)
+    least = WEAK_SHARE * sum(sorted([count for count, _ in rows.values()])[-half:]) / half
+    if not least:
+        return frozenset()
+    busy = {hz: row for hz, row in rows.items() if row[0] >= least}
+    frames = sum(count for count, _ in busy.values())
+    upper = sorted([level_db for _, level_db in busy.values()])[len(busy) // 2 :]
+    usual, usual_db = frames / len(busy), sum(upper) / len(upper)
     weak = []
     for hz, (count, level_db) in rows.items():
-        errors = ERRORS_TO_STAY if hz in weak_before else ERRORS_TO_ENTER
-        is_rare = count < WEAK_SHARE * usual_count and usual_count - count > errors * sqrt(usual_count)
-        if is_rare or usual_db - level_db > WEAK_DB + (errors - 1.5) * READING_DB / sqrt(count):
+        stays = hz in weak_before
+        is_rare = usual - 2 * most_missed <= count < (1.2 if stays else 1) * WEAK_SHARE * usual
+        if is_rare:
+            errors = _shortfall(count, frames - count * (hz in busy), len(busy) - (hz in busy))
+            is_rare = errors > (ERRORS_TO_STAY if stays else ERRORS_TO_ENTER)
+        error_db = 0.0 if stays or not count else LEVEL_ERRORS * READING_DB / sqrt(count)
+        if is_rare or (count and usual_db - level_db > WEAK_DB + error_db):
             weak.append(hz)
     return frozenset(weak)
+
+
+def _shortfall(count: float, others: float, channels: int) -> float:
+    """By how many standard errors `count` is under its share, beside `others` on as many `channels`."""
+    due = (count + others) / (channels + 1)
+    deviance = others * log(others / (channels * due)) + (count * log(count / due) if count else 0.0)
+    return sqrt(max(0.0, 2 * deviance))
+
+
+class ChannelEvidence(Struct, array_like=True, gc=False):
+    """One channel at one gateway. All but `use` dates from `since`, when it last looked wholly sound."""
+
+    since: float = 0.0
+    score: float = 0.0
+    #: Frames that it would have had if it were sound, frames heard on it, and the sum of their levels
+    #: against their devices' usual ones.
+    due: float = 0.0
+    heard: float = 0.0
+    total_db: float = 0.0
+    #: Transmissions that the gateway may have missed, on any channel.
+    missed: float = 0.0
+    use: float = 0.0
+    #: Frames since the last step from devices that hop over it.
+    new_frames: int = 0
+
+    @property
+    def share(self) -> float:
+        """What it delivers, against a sound channel."""
+        return min(1.0, self.heard / self.due) if self.due else 1.0
+
+    def step(self, time: float, missed: float) -> None:
+        self.use += USE_WEIGHT * (self.new_frames / STEP_FRAMES - self.use)
+        self.missed += missed
+        if self.score <= 0 or self.use < FORGOTTEN_SHARE:
+            self.since = time
+            self.score = self.due = self.heard = self.total_db = self.missed = 0.0
+        elif self.due > MEMORY_FRAMES:
+            self.due, self.heard, self.total_db = self.due / 2, self.heard / 2, self.total_db / 2
+            self.missed /= 2
+        self.score, self.new_frames = min(self.score, THRESHOLD), 0
+
+
+class Arrivals(Struct, array_like=True):
+    """A gateway's evidence, pooled over its devices. Each counts only for the channels that it hops over."""
+
+    channels: dict[int, ChannelEvidence] = {}
+    #: The verdict. A channel that devices no longer use is not in it.
+    weak_hz: frozenset[int] = frozenset()
+    #: Since the last step: frames heard, and transmissions that may have been missed.
+    frames: int = 0
+    missed: float = 0.0
+    suspect_hz: frozenset[int] = frozenset()
+
+    def record(self, time: float, hz: int, offset_db: float, hops_hz: Collection[int]) -> bool:
+        """Take a frame on `hz`, one of `hops_hz`, `offset_db` above its device's usual level.
+
+        A frame that is far too low counts as missed. Returns whether the verdict was looked at again.
+        """
+        channels, suspect_hz, is_sound = self.channels, self.suspect_hz, offset_db > -WEAK_DB
+        sound = len(hops_hz) - (len(suspect_hz.intersection(hops_hz)) if suspect_hz else 0)
+        due = 0.0 if hz in suspect_hz else 1 / sound
+        for_sound, for_suspect = (_score(sound - 1), _score(sound)) if due and is_sound else (0.0, 0.0)
+        for each in hops_hz:
+            if (row := channels.get(each)) is None:
+                if len(channels) >= MAX_CHANNELS:
+                    continue
+                row = channels[each] = ChannelEvidence(time)
+            row.due += due
+            row.score += for_suspect if each in suspect_hz else for_sound
+            row.new_frames += 1
+        if (row := channels.get(hz)) is not None:
+            row.heard += 1
+            row.total_db += offset_db
+            if is_sound:
+                row.score += log(JAMMED_SHARE) + (0.0 if due else _score(sound))
+        self.frames += 1
+        self.missed += not is_sound
+        if self.frames < STEP_FRAMES:
+            return False
+        self._step(time)
+        return True
+
+    def is_unused(self, hz: int) -> bool:
+        """Whether devices once hopped over the channel, and next to none does now."""
+        return hz in self.channels and self.channels[hz].use < IN_USE_SHARE
+
+    def _step(self, time: float) -> None:
+        weak = []
+        for hz, row in self.channels.items():
+            row.step(time, self.missed)
+            # A channel that is rare while nothing is missed is one that devices do not use after all.
+            enters = row.score >= THRESHOLD and 2 * row.missed >= row.due - row.heard
+            if row.use >= IN_USE_SHARE and (enters or (row.score and hz in self.weak_hz)):
+                weak.append(hz)
+        self.weak_hz, self.frames, self.missed = frozenset(weak), 0, 0.0
+        self.suspect_hz = self.weak_hz.union(hz for hz, row in self.channels.items() if row.score > SUSPECT_SCORE)
+
+
+@cache
+def _score(others: int) -> float:
+    """The log-likelihood ratio that a channel is jammed, given a frame on one of `others` sound ones."""
+    return log((others + 1) / (others + JAMMED_SHARE))

@@ -36,6 +36,8 @@ class Mac(Struct, frozen=True):
     size: int = 0
     #: It carried a TxParamSetupAns.
     tx_param_answer: bool = False
+    #: It carried NewChannelAns, and each accepted its channel.
+    new_channels_accepted: bool = False
 
 
 class Uplink(Struct, frozen=True, gc=False):
@@ -72,6 +74,10 @@ class Downlink(Struct, frozen=True):
     request: Setting | None = None
     #: Whether the TxParamSetupReq that it carried limits the uplink's dwell time; None without one.
     dwell_limited: bool | None = None
+    #: ChMaskCntl and ChMask of each LinkADRReq; index and frequency of each NewChannelReq. A channel that
+    #: carries no 125 kHz LoRa has frequency 0.
+    masks: tuple[tuple[int, int], ...] = ()
+    new_channels: tuple[tuple[int, int], ...] = ()
 
 
 class Join(Struct, frozen=True):

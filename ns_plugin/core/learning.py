@@ -109,7 +109,7 @@ def learn(
             credit(arms, during_gap, 0, lost)
         credit(arms, session.setting, 1, 0)
     if device.sdk is None:
-        channel_survey.survey(arms, uplink, levels)
+        channel_survey.survey(arms, uplink, levels, lost)
         assignment.review(arms)
 
 

@@ -1,6 +1,16 @@
 """The core's one entry point: apply an event to a device."""
 
-from ns_plugin.core import accounting, budgets, commands, energy, learning, payloads, sessions, steering
+from ns_plugin.core import (
+    accounting,
+    budgets,
+    channel_survey,
+    commands,
+    energy,
+    learning,
+    payloads,
+    sessions,
+    steering,
+)
 from ns_plugin.core.accounting import RECENT_FRAMES
 from ns_plugin.core.arms import Arms
 from ns_plugin.core.counters import NEXT, Order, classify
@@ -78,6 +88,7 @@ def _uplink(
         during_gap = session.setting
     payloads.follow_dwell_time(device, uplink, region)
     arms = outcome.arms = Arms(device, region, options, network)
+    channel_survey.follow_mask(arms, uplink)
     sdk = device.sdk
     if control is not None:
         inbox.take(arms, uplink, control, outcome)
@@ -127,6 +138,7 @@ def _downlink(
         outcome.duplicate = True
         return
     device.downlink_time = downlink.time
+    device.mask.see_downlink(downlink)
     if downlink.dwell_limited is not None:
         payloads.see_dwell_request(device, downlink)
     if region is not None and device.session.f_cnt >= 0 and device.session.setting.dr <= region.max_dr:
@@ -141,4 +153,5 @@ def _join(device: Device, join: Join, outcome: Outcome) -> None:
         outcome.duplicate = True
         return
     sessions.start(device, Session(join.dev_addr, from_join=True, certain=True), outcome)
+    device.mask.see_join()
     device.time = join.time

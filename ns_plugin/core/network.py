@@ -2,7 +2,7 @@
 
 from msgspec import Struct, field
 
-from ns_plugin.core.caasi import Survey
+from ns_plugin.core.channel_quality import MAX_CHANNELS, Arrivals
 from ns_plugin.core.events import Reception, Uplink
 from ns_plugin.core.stored_names import stored_as
 from ns_plugin.core.traffic import NO_COLLISIONS, Collisions, Traffic
@@ -17,7 +17,6 @@ BUDGET_WINDOW_S = 3600.0
 OUTAGE_FACTOR = 3.0
 OUTAGE_MIN_FRAMES = 50
 OUTAGES_KEPT = 8
-MAX_CHANNELS = 96
 _DAY_S = 86_400.0
 
 
@@ -36,8 +35,8 @@ class Gateway(Struct, array_like=True):
     #: `airtime_spent_s`: our downlink airtime that the budget has yet to earn back, as of `debt_time`.
     debt_s: float = 0.0
     debt_time: float = 0.0
-    #: Frames heard on each channel, and their mean level against their device's usual one.
-    arrivals: Survey = field(default_factory=Survey)
+    #: What arrives on each channel, and the verdict on them.
+    arrivals: Arrivals = field(default_factory=Arrivals)
     #: The noise on each channel where it was measured. Interference raises it, and RSSI with it.
     channel_noise_dbm: dict[int, float] = {}
 
@@ -129,6 +128,10 @@ class Network(Struct):
     def collisions(self, gateway_id: str) -> Collisions:
         gateway = self.gateways.get(gateway_id)
         return NO_COLLISIONS if gateway is None else gateway.traffic.collisions
+
+    def weak_hz(self, gateway_id: str) -> frozenset[int]:
+        gateway = self.gateways.get(gateway_id)
+        return frozenset() if gateway is None else gateway.arrivals.weak_hz
 
     def gateway(self, gateway_id: str) -> Gateway:
         """The gateway's state, for changing."""

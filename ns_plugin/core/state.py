@@ -10,6 +10,7 @@ from msgspec import Struct, field
 
 from ns_plugin.core.caasi import Assignment, Survey
 from ns_plugin.core.calibration import Calibration
+from ns_plugin.core.channel_mask import ChannelMask
 from ns_plugin.core.directive import Directive
 from ns_plugin.core.events import Setting
 from ns_plugin.core.fades import Fades
@@ -214,6 +215,7 @@ class Device(Struct):
     #: and that of its last downlink, if that went at a slower rate than RX1's.
     billed_s: float = 0.0
     downlink_s: float = 0.0
+    mask: ChannelMask = field(default_factory=ChannelMask)
 
     commands_spent = stored_as("debt", float)
 

@@ -52,7 +52,10 @@ async def reallocate(worker: Worker, gateways: Collection[str] = (), *, survey: 
     With `survey`, those that run the SDK are also asked for the active survey, and placed again after it.
     """
     cells = await _read_cells(worker.shard, gateways)
-    channels = {name: list(gateway.channels) for name, gateway in worker.network.gateways.items()}
+    channels = {
+        name: [hz for hz in gateway.channels if hz not in gateway.arrivals.weak_hz]
+        for name, gateway in worker.network.gateways.items()
+    }
     placed = _allocate(cells, worker.rules.defaults, channels)
     while chunk := await asyncio.to_thread(lambda: dict(islice(placed, CHUNK))):
         async with worker.transaction(chunk) as work:

@@ -23,6 +23,7 @@ CONTENDERS = {
     "tts": "The Things Stack's ADR",
 }
 ABOUT = CONTENDERS | {
+    "bayes-channels": "cdlora, with the plan of `cdlora channels` applied",
     "cucb": "The paper's bandit, run by the service",
     "d-lora": "The paper's bandit, on the device",
     "cd-lora": "The same, on one assigned channel",

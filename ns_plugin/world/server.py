@@ -152,6 +152,10 @@ class Session:
             return Reply(link_check=frame.link_check)
         return None
 
+    def change_mask(self, channels_hz: Sequence[int]) -> None:
+        """The operator has changed the region's channels, and restarted the server."""
+        self._mask = self._mask_due = tuple(channels_hz)
+
     def expect(self, reply: Reply) -> Reply:
         """Note the request that the next LinkADRAns refers to."""
         self._pending = reply
@@ -182,5 +186,5 @@ class Session:
                 self.max_power_index = asked.power - 1 or self.region.max_power_index
             return
         self.refusals = 0
-        if pending.channels_hz:
+        if pending.channels_hz == self._mask_due:
             self._mask_due = None

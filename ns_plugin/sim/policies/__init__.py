@@ -1,11 +1,12 @@
 """The registry of policies. To add one, subclass `base.SimulatedPolicy` and name it here."""
 
 from ns_plugin.errors import InputError
-from ns_plugin.sim.policies import caasi, hindsight, on_device, sdk, service, stock
+from ns_plugin.sim.policies import caasi, channel_plan, hindsight, on_device, sdk, service, stock
 from ns_plugin.sim.policies.base import SimulatedPolicy
 
 POLICIES: dict[str, type[SimulatedPolicy]] = {
     "bayes": service.BayesPolicy,
+    "bayes-channels": channel_plan.BayesWithChannelPlan,
     "cucb": service.CucbPolicy,
     "bayes-hybrid": sdk.BayesHybrid,
     "bayes-distributed": sdk.BayesDistributed,

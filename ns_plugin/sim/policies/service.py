@@ -2,6 +2,7 @@
 
 from msgspec import structs
 
+from ns_plugin.core.channel_mask import masks_for
 from ns_plugin.core.events import Downlink, Event, Join, Mac, Reception, Setting, Uplink
 from ns_plugin.core.machine import step
 from ns_plugin.core.network import Network
@@ -27,6 +28,8 @@ class ServicePolicy(SimulatedPolicy):
         super().__init__(fleet)
         self.options = self._options()
         self.network = Network()
+        #: The channels that the server has on.
+        self.enabled_hz = fleet.channels_hz
         self.states = [Device() for _ in fleet.devices]
 
     def _options(self) -> Options:
@@ -78,7 +81,9 @@ class ServicePolicy(SimulatedPolicy):
     def on_downlink(
         self, index: int, time: float, sent: Sent, request: Setting | None, message: ControlMessage | None
     ) -> None:
-        self.apply(index, Downlink(time, sent.gateway, sent.airtime_s, request))
+        fleet = self.fleet
+        masks = masks_for(self.enabled_hz, fleet.channels_hz, fleet.region) if request else ()
+        self.apply(index, Downlink(time, sent.gateway, sent.airtime_s, request, masks=masks))
 
     def instant_request(self, index: int) -> Setting | None:
         session, command = self.sessions[index], self.states[index].command
