@@ -89,8 +89,9 @@ class Assignment(Struct, frozen=True, array_like=True):
 
 
 def weak_channels(counts: Mapping[int, float]) -> list[int]:
-    """The verdict of `channel_quality` on the frames heard on each channel, where no levels are at hand."""
-    return sorted(channel_quality.weak_channels({hz: (count, 0.0) for hz, count in counts.items()}))
+    """The worst of the weak channels, by counts alone: those that deliver under a third of the usual."""
+    rows = {hz: (count, 0.0) for hz, count in counts.items()}
+    return sorted(channel_quality.weak_channels(rows, share=channel_quality.JAMMED_SHARE))
 
 
 def usable_sfs(link: Link, sfs: Sequence[int]) -> tuple[int, ...]:

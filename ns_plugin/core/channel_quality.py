@@ -30,7 +30,10 @@ MAX_CHANNELS = 96
 
 
 def weak_channels(
-    rows: Mapping[int, tuple[float, float]], weak_before: Collection[int] = (), most_missed: float = inf
+    rows: Mapping[int, tuple[float, float]],
+    weak_before: Collection[int] = (),
+    most_missed: float = inf,
+    share: float = WEAK_SHARE,
 ) -> frozenset[int]:
     """For one device. `rows` has the frames heard on each channel that it hops over, and their mean level.
 
@@ -49,7 +52,7 @@ def weak_channels(
     weak = []
     for hz, (count, level_db) in rows.items():
         stays = hz in weak_before
-        is_rare = usual - 2 * most_missed <= count < (1.2 if stays else 1) * WEAK_SHARE * usual
+        is_rare = usual - 2 * most_missed <= count < (1.2 if stays else 1) * share * usual
         if is_rare:
             errors = _shortfall(count, frames - count * (hz in busy), len(busy) - (hz in busy))
             is_rare = errors > (ERRORS_TO_STAY if stays else ERRORS_TO_ENTER)
@@ -152,7 +155,9 @@ class Arrivals(Struct, array_like=True):
             if row.use >= IN_USE_SHARE and (enters or (row.score and hz in self.weak_hz)):
                 weak.append(hz)
         self.weak_hz, self.frames, self.missed = frozenset(weak), 0, 0.0
-        self.suspect_hz = self.weak_hz.union(hz for hz, row in self.channels.items() if row.score > SUSPECT_SCORE)
+        self.suspect_hz = self.weak_hz.union(
+            hz for hz, row in self.channels.items() if row.score > SUSPECT_SCORE
+        )
 
 
 @cache

@@ -3,13 +3,14 @@
 import bisect
 import heapq
 import time
-from collections import Counter, defaultdict
+from collections import Counter
 from typing import NamedTuple
 
+import structlog
 from msgspec import Struct, field
 
 from ns_plugin.core.arms import Arms
-from ns_plugin.core.caasi import weak_channels
+from ns_plugin.core.channel_plan import ENOUGH_FRAMES
 from ns_plugin.core.regions import REGIONS
 from ns_plugin.core.sdk.standing import standing
 from ns_plugin.core.state import TROUBLE, Device, Status
@@ -18,14 +19,16 @@ from ns_plugin.service.worker import Worker
 from ns_plugin.store.codec import RECORDS, Record
 from ns_plugin.store.store import readable_records
 
+log = structlog.get_logger()
+
 #: A device is silent once it has missed this many uplinks, over at least this long.
 SILENT_FRAMES, SILENT_S = 5, 900.0
 #: After this much more it is taken to have been retired, and is no longer reported.
 RETIRED_S = 7 * 86_400
 #: A device loses its series only to one that is worse by this much, as each swap leaves dead series.
 INCUMBENT_MARGIN = 0.05
-#: A gateway's channels are judged once they have had this many receptions each, on average.
-CHANNEL_SAMPLE = 40
+#: Its name in the first release.
+CHANNEL_SAMPLE = ENOUGH_FRAMES
 _BAND_EDGES = (0.5, 0.8, 0.9, 0.95)
 PDR_BANDS = ("0-50", "50-80", "80-90", "90-95", "95-100")
 
@@ -54,16 +57,14 @@ class Census(Struct):
     incurable: Counter[Labels] = field(default_factory=Counter)
     switching: Counter[Labels] = field(default_factory=Counter)
     misconfigured: int = 0
-    #: Devices by their best gateway: all, and those that do not hop evenly over its channels.
+    #: Devices by their best gateway.
     cells: Counter[Cell] = field(default_factory=Counter)
-    not_hopping: Counter[Cell] = field(default_factory=Counter)
     #: Devices by region and assigned channel.
     assigned: Counter[tuple[str, int]] = field(default_factory=Counter)
     #: Cells in which most devices were placed one at a time: new ones, and those that drifted.
     unsettled_cells: list[str] = []
     series: dict[str, DeviceSeries] = {}
-    #: Each gateway's receptions by channel when it was last judged, and the verdict.
-    receptions: dict[Cell, dict[int, int]] = {}
+    #: Each gateway's weak channels.
     dead_channels: dict[Cell, list[int]] = {}
     seconds: float = 0.0
 
@@ -116,7 +117,7 @@ async def take_census(worker: Worker, last: Census | None = None, most_portraits
             keep(worst, (watched, urgency, dev_eui, record))
     census.unsettled_cells = [gateway for gateway, surplus in balance.items() if surplus > 0]
     census.series = {dev_eui: _series_of(worker, record, now) for *_, dev_eui, record in worst}
-    _judge_channels(census, last, worker)
+    _note_weak_channels(census, last, worker)
     census.seconds = time.monotonic() - began
     return census
 
@@ -138,7 +139,6 @@ def _count(census: Census, record: Record, ruling: Ruling, group: Labels, now: f
     if device.link.paths:
         cell = record.region, device.link.paths[0].gateway
         census.cells[cell] += 1
-        census.not_hopping[cell] += bool(mode.channels_hz) or mode.active.on_device
     if device.assignment is not None:
         for hz in device.assignment.channels_hz:
             census.assigned[record.region, hz] += 1
@@ -172,18 +172,14 @@ def _series_of(worker: Worker, record: Record, now: float) -> DeviceSeries:
     return DeviceSeries(record.origin.name, group, device.status, gateway, figures)
 
 
-def _judge_channels(census: Census, last: Census, worker: Worker) -> None:
-    """The window is a number of receptions and not a time, so that it suits busy and quiet gateways alike."""
-    heard: dict[Cell, dict[int, int]] = defaultdict(dict)
-    for key, total in worker.totals.items():
-        if key[0] == "channel_uplinks" and key[2] in worker.network.gateways:
-            heard[str(key[1]), str(key[2])][int(key[3])] = total
-    for cell, totals in heard.items():
-        before = last.receptions.get(cell, totals)
-        fresh = {hz: max(0, total - before.get(hz, 0)) for hz, total in totals.items()}
-        if 2 * census.not_hopping[cell] > census.cells[cell]:  # A quiet channel may be one that none chose.
-            census.receptions[cell], census.dead_channels[cell] = totals, []
-        elif sum(fresh.values()) >= CHANNEL_SAMPLE * len(fresh):
-            census.receptions[cell], census.dead_channels[cell] = totals, weak_channels(fresh)
-        else:
-            census.receptions[cell], census.dead_channels[cell] = before, last.dead_channels.get(cell, [])
+def _note_weak_channels(census: Census, last: Census, worker: Worker) -> None:
+    """The core's verdict for each gateway, which goes to the log when it changes."""
+    cells = {(str(key[1]), str(key[2])) for key in worker.totals if key[0] == "channel_uplinks"}
+    for cell in sorted(cells):
+        if (gateway := cell[1]) not in worker.network.gateways:
+            continue
+        weak = census.dead_channels[cell] = sorted(worker.network.weak_hz(gateway))
+        if weak and weak != last.dead_channels.get(cell):
+            log.warning("weak channels: see `cdlora channels`", gateway=gateway, frequencies_hz=weak)
+        elif not weak and last.dead_channels.get(cell):
+            log.info("no channel in use is weak any more", gateway=gateway)

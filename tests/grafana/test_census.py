@@ -6,7 +6,7 @@ import time
 from ns_plugin.chirpstack.entries import Origin
 from ns_plugin.core.options import Options
 from ns_plugin.core.state import Status
-from ns_plugin.service.census import CHANNEL_SAMPLE, take_census
+from ns_plugin.service.census import take_census
 from ns_plugin.service.rules import Rules
 from ns_plugin.service.worker import Worker
 from ns_plugin.store.codec import Record
@@ -84,20 +84,22 @@ async def test_silence_is_judged_by_each_devices_own_habit(redis_server):
 
 
 @in_loop
-async def test_a_channel_is_dead_from_enough_evidence_until_it_recovers(redis_server):
+async def test_a_channel_is_dead_from_enough_evidence_until_it_recovers_or_is_masked(redis_server):
     async with open_worker(redis_server.url) as worker:
-        worker.network.gateway("g")
-        census = None
-        for usual, last, dead in [
-            (5000, 5000, []),
-            (5, 0, []),
-            (2 * CHANNEL_SAMPLE, 2, [7]),
-            (5, 5, [7]),
-            (2 * CHANNEL_SAMPLE, CHANNEL_SAMPLE, []),
+        arrivals, census = worker.network.gateway("g").arrivals, None
+        worker.totals["channel_uplinks", "EU868", "g", 0] = 1
+        for rounds, heard, hopped, dead in [
+            (600, 8, 8, []),
+            (5, 7, 8, []),
+            (30, 7, 8, [7]),
+            (5, 8, 8, [7]),
+            (60, 8, 8, []),
+            (30, 7, 8, [7]),
+            (20, 7, 7, []),
         ]:
-            for hz in range(8):
-                key = "channel_uplinks", "EU868", "g", hz
-                worker.totals[key] = worker.totals.get(key, 0) + (last if hz == 7 else usual)
+            for hz in [*range(heard)] * rounds:
+                arrivals.missed += 1 - heard / hopped
+                arrivals.record(0.0, hz, 0.0, range(hopped))
             census = await take_census(worker, census)
             assert census.dead_channels == {("EU868", "g"): dead}
 

@@ -12,7 +12,7 @@ LOOK_S = 3600.0
 
 
 class BayesWithChannelPlan(BayesPolicy):
-    """The server sends the new mask in its next reply to each device. A dropped channel is not tried again."""
+    """The server sends the new mask in its next reply to each device. No channel is tried again."""
 
     def __init__(self, fleet: Fleet) -> None:
         super().__init__(fleet)
