@@ -43,7 +43,7 @@ KINDS = (
 START = 1_720_000_000
 
 
-class Sent(NamedTuple):
+class Transmitted(NamedTuple):
     time: float
     frequency_hz: int
     reading: Reading | None
@@ -58,17 +58,17 @@ class Comparison(NamedTuple):
 
 def transmissions(
     recording: Recording, device: int, sf: int, dbm: int, channels_hz: Sequence[int]
-) -> list[Sent]:
+) -> list[Transmitted]:
     traces = {hz: recording.trace(device, sf, dbm, hz) for hz in channels_hz}
     sent = [
-        Sent(t, hz, r)
+        Transmitted(t, hz, r)
         for hz, trace in traces.items()
         for t, r in zip(trace.times, trace.readings, strict=True)
     ]
     return sorted(sent, key=lambda each: each.time)
 
 
-def write_log(path: Path, sent: Sequence[Sent], sf: int) -> None:
+def write_log(path: Path, sent: Sequence[Transmitted], sf: int) -> None:
     events = (
         {
             "time": START + time,

@@ -55,9 +55,9 @@ def draw_settings(reply: pb.GetDeviceResponse) -> Drawing:
     from ns_plugin.report import plots
 
     colours = {
-        sf: plots._look(sf - 7)["color"] for sf in sorted({each.setting.sf for each in reply.settings})
+        sf: plots.series_style(sf - 7)["color"] for sf in sorted({each.setting.sf for each in reply.settings})
     }
-    with plots._axes("Battery energy per frame (mJ)", "Predicted delivery", height=4.1) as axes:
+    with plots.new_axes("Battery energy per frame (mJ)", "Predicted delivery", height=4.1) as axes:
         figure = axes.get_figure(root=True)
         assert figure is not None
         figure.set_layout_engine(None)  # Fixed margins halve the time.
@@ -66,10 +66,10 @@ def draw_settings(reply: pb.GetDeviceResponse) -> Drawing:
         axes.patch.set_visible(False)
         axes.xaxis.labelpad = axes.yaxis.labelpad = 9  # On a phone the text is drawn larger.
         _scale(axes, reply)
-        plots._plain_log(axes.xaxis)
+        plots.label_log_axis(axes.xaxis)
         _settings(axes, reply, colours)
         _limits(axes, reply)
-        return Drawing(_without_styles(plots._svg(axes)), colours)
+        return Drawing(_without_styles(plots.as_svg(axes)), colours)
 
 
 def _points(settings: Sequence[pb.Alternative]) -> tuple[list[float], list[float]]:

@@ -5,7 +5,8 @@ from collections.abc import Iterator
 from msgspec import Struct, structs
 
 from ns_plugin.core import caasi
-from ns_plugin.replay.adviser import NOTABLE_LOSS, Adviser, Obstacle, Prediction, with_silent_channels
+from ns_plugin.replay.adviser import Adviser, Obstacle, Prediction, with_silent_channels
+from ns_plugin.replay.agreement import NOTABLE_LOSS
 from ns_plugin.replay.readers.fields import NO_DATA_RATE, NO_GATEWAYS
 from ns_plugin.replay.study import DeviceHistory, Study
 
@@ -17,6 +18,8 @@ FEW_FRAMES = 20
 SILENT_FRAMES = 20
 #: A prediction this far from the delivery measured over this many frames is pointed out.
 NOTABLE_ERROR, ENOUGH_FRAMES = 0.1, 100
+#: Unexplained loss is pointed out if it is this share of all loss.
+NOTABLE_SHARE = 0.2
 _OUT_OF_REACH = {
     Obstacle.UNEXPLAINED_LOSS: " while its unexplained loss lasts",
     Obstacle.WEAK_CHANNELS: " while it uses its weak channels",
@@ -106,7 +109,7 @@ def _advised(verdict: Verdict, device: DeviceHistory, adviser: Adviser) -> Verdi
         recent_pdr=device.recent.pdr,
         recent_frames=device.recent.frames,
         unexplained_loss=adviser.correction.frame_loss,
-        current=adviser.predict(device.state.session.setting),
+        current=adviser.current(),
         advice=advice,
         to_reach_target=None if is_enough else adviser.cheapest_on_target(),
     )
@@ -121,7 +124,8 @@ def _notes_on_advice(verdict: Verdict, device: DeviceHistory, adviser: Adviser) 
     if device.received < FEW_FRAMES or device.is_counter_stuck:
         yield f"Tentative: fewer than {FEW_FRAMES} frame{' counter' * device.is_counter_stuck}s."
         return
-    if (unexplained := adviser.correction.frame_loss) >= NOTABLE_LOSS and device.lost:
+    unexplained, measured_loss = adviser.correction.frame_loss, 1 - device.recent.pdr
+    if min(unexplained, measured_loss) >= NOTABLE_LOSS and unexplained >= NOTABLE_SHARE * measured_loss:
         yield (
             f"Signal, channels and load do not explain the loss of {unexplained:.0%} of its frames. "
             "A log cannot test whether repeats would help, so the advice spends nothing on that: "

@@ -12,14 +12,14 @@ from ns_plugin.core.calibration import Correction
 from ns_plugin.core.events import Setting
 from ns_plugin.core.options import Options
 from ns_plugin.core.policies import bayes
-from ns_plugin.replay.agreement import in_agreement
+from ns_plugin.replay.agreement import NOTABLE_LOSS, in_agreement
 from ns_plugin.replay.plans import usual_channels
 from ns_plugin.replay.study import DeviceHistory, Study
 
 #: A prediction this little under the target reaches it, as it prints the same.
 ROUNDING = 0.005
-#: Less unexplained loss than this may be chance.
-NOTABLE_LOSS = 0.04
+#: With this much unexplained loss, a log says too little of the signal to blame it.
+HEAVY_LOSS = 0.15
 #: Costs that differ by less than this share are closer than a log can predict the gain from a repeat.
 NEAR_TIE = 0.1
 
@@ -58,11 +58,19 @@ class Adviser:
     """
 
     def __init__(self, device: DeviceHistory, study: Study) -> None:
-        assert device.region is not None
+        assert device.region is not None and device.recent.setting is not None
         self._is_timed = study.log.span is not None
         dead_share = _dead_share(with_silent_channels(device, study))
         correction = (device.state.calibration.correction or Correction()).untested(dead_share)
-        arms = Arms(device.state, device.region, device.options, study.network, correction)
+        # A join at the very end of the log has wiped the session, and with it the setting that was measured.
+        session = structs.replace(device.state.session, setting=device.recent.setting)
+        arms = Arms(
+            structs.replace(device.state, session=session),
+            device.region,
+            device.options,
+            study.network,
+            correction,
+        )
         self._arms, self._lost_in_runs = in_agreement(arms, device.recent)
         self.correction = self._arms.correction or correction
 
@@ -80,6 +88,9 @@ class Adviser:
             8 * arms.device.payload_size * pdr / mj,
             arms.mah_per_year(setting) if self._is_timed else None,
         )
+
+    def current(self) -> Prediction:
+        return self.predict(self._arms.device.session.setting)
 
     def best(self, *, may_spend: bool = True) -> Prediction:
         """The policy's choice, but a near tie goes to the setting that adds no repeat.
@@ -109,6 +120,8 @@ class Adviser:
 
     def obstacle(self) -> Obstacle:
         """What keeps every setting from the target. The signal is blamed only if nothing else would do."""
+        if self.correction.frame_loss >= max(HEAVY_LOSS, 1 - self._arms.options.target_pdr):
+            return Obstacle.UNEXPLAINED_LOSS
         others = [obstacle for obstacle in Obstacle if obstacle is not Obstacle.SIGNAL]
         if not self.is_on_target(self._most_delivery(without=others)):
             return Obstacle.SIGNAL

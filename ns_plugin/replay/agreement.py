@@ -19,6 +19,8 @@ from ns_plugin.replay.study import LastFrames
 
 #: A smaller share of frames than this is not worth a correction.
 LEAST_LOSS = 0.015
+#: Less unexplained loss than this may be chance.
+NOTABLE_LOSS = 0.04
 #: A link may have just got worse, so a prediction is raised only if these last frames also beat it.
 NEWEST_FRAMES = 32
 MAX_SHIFT_DB, MAX_LOSS_DIVISOR = 12.0, 20.0
@@ -34,7 +36,9 @@ def in_agreement(arms: Arms, recent: LastFrames) -> tuple[Arms, float]:
     if _delivery(arms) > (most := recent.pdr + error):
         if signal is not None and signal.likeliest >= LEAST_LOSS:
             arms = _weakened(arms, most, _with_other_causes(arms, signal.most))
-        return arms, max(0.0, 1 - most / _delivery(arms))
+        if arms.forecast().correction.frame_loss < NOTABLE_LOSS:
+            return arms, max(0.0, 1 - most / _delivery(arms))
+        return _with_unexplained_loss(arms, arms.forecast().correction, recent.pdr), 0.0
     if _delivery(arms) < (least := min(recent.pdr, recent.pdr_of_last(NEWEST_FRAMES)) - error):
         arms = _with_less_loss(arms, least)
     return arms, 0.0
@@ -46,11 +50,15 @@ def _with_signal_loss_limited(arms: Arms, signal: SignalLoss) -> Arms:
         return arms
     correction, explained = arms.forecast().correction, max(_with_other_causes(arms, signal.likeliest), 1e-4)
     exponent = correction.exponent * log(explained) / log(_explained(arms))
+    return _with_unexplained_loss(arms, structs.replace(correction, exponent=exponent), _delivery(arms))
+
+
+def _with_unexplained_loss(arms: Arms, correction: Correction, delivery: float) -> Arms:
+    """Give `correction` the unexplained loss with which it predicts `delivery`."""
 
     def losing(share: float) -> Arms:
-        return _changed(arms, correction=structs.replace(correction, frame_loss=share, exponent=exponent))
+        return _changed(arms, correction=structs.replace(correction, frame_loss=share))
 
-    delivery = _delivery(arms)
     return losing(_first(lambda share: _delivery(losing(share)) <= delivery, 0.0, 0.99))
 
 

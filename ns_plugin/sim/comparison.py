@@ -3,7 +3,7 @@
 from collections.abc import Callable, Mapping, Sequence
 
 from ns_plugin.report import plots
-from ns_plugin.report.page import Plot, Section, Table, render
+from ns_plugin.report.page import Plot, ReportTable, Section, render
 from ns_plugin.report.plots import EE_LABEL, PDR_LABEL
 from ns_plugin.sim.results import Period, efficiency, mean_figures, pdr, shares, timeline
 from ns_plugin.sim.scenario import Scenario
@@ -47,9 +47,9 @@ def trade_off(runs: Runs) -> list[Plot]:
     return drawn
 
 
-def _explained(figures: Table) -> Table:
+def _explained(figures: ReportTable) -> ReportTable:
     rows = [(policy, ABOUT.get(policy, ""), *rest) for policy, *rest in figures.rows]
-    return Table((figures.columns[0], "What it is", *figures.columns[1:]), rows, labels=2)
+    return ReportTable((figures.columns[0], "What it is", *figures.columns[1:]), rows, labels=2)
 
 
 def worst_devices(runs: Runs) -> Plot:

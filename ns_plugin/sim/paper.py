@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from ns_plugin.errors import InputError
 from ns_plugin.report import plots
-from ns_plugin.report.page import Plot, Section, Table, render
+from ns_plugin.report.page import Plot, ReportTable, Section, render
 from ns_plugin.sim import comparison
 from ns_plugin.sim.paper_rules import EARLIER_EXPONENT, VARIANTS, Variant
 from ns_plugin.sim.policies import policy_named
@@ -143,7 +143,7 @@ _CLAIMS: tuple[tuple[str, str, tuple[int, ...], str, str, Callable[..., str]], .
 )
 
 
-def beside(outcomes: Outcomes) -> Table:
+def beside(outcomes: Outcomes) -> ReportTable:
     """The paper's figures beside ours, for the runs that were made."""
     rows, variants = [], _variants(outcomes)
     for experiment, policy, points, what, theirs, measure in _CLAIMS:
@@ -154,7 +154,9 @@ def beside(outcomes: Outcomes) -> Table:
         if made := next(filter(None, runs), None):
             ours = (measure(*results) if results else "not run" for results in runs)
             rows.append((policy, what, theirs, *ours, f"{made[0].periods[-1].end_hours:g}"))
-    return Table(("Policy", "Measure", "Paper", *(VARIANTS[v] for v in variants), "Hours"), rows, labels=2)
+    return ReportTable(
+        ("Policy", "Measure", "Paper", *(VARIANTS[v] for v in variants), "Hours"), rows, labels=2
+    )
 
 
 def _variants(outcomes: Outcomes) -> list[Variant]:

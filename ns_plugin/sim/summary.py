@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 
 from msgspec import structs
 
-from ns_plugin.report.page import Table, counted
+from ns_plugin.report.page import ReportTable, counted
 from ns_plugin.sim.results import RunResult, mean_figures
 from ns_plugin.sim.scenario import Scenario
 
@@ -32,7 +32,7 @@ def describe(scenario: Scenario, seeds: Sequence[int]) -> str:
     return f"{size}, {scenario.hours:g} h; {place}; {which}"
 
 
-def table(runs: Runs) -> Table:
+def table(runs: Runs) -> ReportTable:
     rows = []
     for policy, results in runs.items():
         f = mean_figures(results)
@@ -45,7 +45,7 @@ def table(runs: Runs) -> Table:
                 f"{f.downlinks_per_100:.2f}",
             )
         )
-    return Table(("Policy", "PDR", "EE, bits/mJ", "Worst tenth", "Downlinks per 100"), rows)
+    return ReportTable(("Policy", "PDR", "EE, bits/mJ", "Worst tenth", "Downlinks per 100"), rows)
 
 
 def summarise(results: Sequence[RunResult]) -> dict[str, float]:

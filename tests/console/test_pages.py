@@ -10,7 +10,7 @@ from ns_plugin.console import pages
 from ns_plugin.control import servicer
 from ns_plugin.control.v1 import control_pb2 as pb
 from ns_plugin.core.options import Mode
-from ns_plugin.core.state import TROUBLE
+from ns_plugin.core.state import TROUBLE, Status
 from tests.console import rig
 
 
@@ -123,6 +123,26 @@ def test_what_needs_attention_comes_with_its_fix(demo, visitor):
     assert "<code>cdlora doctor</code>" in visitor.get("/").text
     first_row = visitor.get("/channels").text.partition("<tbody>")[2].partition("</tr>")[0]
     assert re.findall('class="shade(.)"[^>]*>[^<]*<b>weak', first_row) == ["0"]
+
+
+def test_each_status_that_asks_for_action_is_listed_found_and_explained(demo, visitor):
+    demo.play(3)
+    fine = (Status.STEERING, Status.OBSERVING, Status.WAITING, Status.UNSUPPORTED)
+    euis = {status: f"{number:016x}" for number, status in enumerate(Status) if status not in fine}
+    demo.rewrite(
+        {
+            dev_eui: (demo.euis[2], lambda record, status=status: setattr(record.device, "status", status))
+            for status, dev_eui in euis.items()
+        }
+    )
+    found = {item.kind: item for item in demo.call("GetOverview", pb.GetOverviewRequest()).attention}
+    overview = words(visitor.get("/"))
+    for status, dev_eui in euis.items():
+        fix = found[status].fix.partition("`")[0].strip()
+        assert fix and fix in overview and found[status].finding[:30] in overview
+        assert listed(visitor.get(f"/devices?status={status}")) == [dev_eui]
+    page = words(visitor.get(f"/devices/{euis[Status.OUT_OF_REACH]}"))
+    assert "out of reach" in page and found[Status.OUT_OF_REACH].fix in page
 
 
 def test_a_device_shows_every_setting_and_the_limit_that_binds(demo, visitor, monkeypatch):

@@ -9,7 +9,7 @@ import pytest
 
 from ns_plugin.core.options import Options
 from ns_plugin.replay import summary
-from tests.replay.samples import CHANNELS, as_helium, as_v3, fading_link, lines, up
+from tests.replay.samples import CHANNELS, as_helium, as_v3, fading_link, join, lines, up
 
 
 def only(answer):
@@ -173,3 +173,9 @@ def test_a_margin_and_a_battery_budget_bind_the_advice(cdlora, by):
     assert advice(-7, battery_mah_per_year=100)["predicted_mah_per_year"] <= 100
     assert advice(-7)["predicted_mah_per_year"] > 100
     assert advice(-7, as_v3, battery_mah_per_year=100) == advice(-7, as_v3)
+
+
+def test_a_join_at_the_end_of_the_log_leaves_the_advice_as_it_was(read):
+    log = fading_link(-8)
+    before, after = (only(read(events))[0] for events in (log, [*log, join(600 * 400, "0a0b0c0d")]))
+    assert (after.current, after.advice) == (before.current, before.advice)
