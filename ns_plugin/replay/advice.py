@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from msgspec import Struct, structs
 
 from ns_plugin.core import caasi
+from ns_plugin.core.guard import Limit
 from ns_plugin.replay.adviser import Adviser, Obstacle, Prediction, with_silent_channels
 from ns_plugin.replay.agreement import NOTABLE_LOSS
 from ns_plugin.replay.readers.fields import NO_DATA_RATE, NO_GATEWAYS
@@ -121,6 +122,9 @@ def _notes_on_advice(verdict: Verdict, device: DeviceHistory, adviser: Adviser) 
     assert verdict.current and verdict.advice
     if not device.adr:
         yield "Its ADR bit is off, so only its firmware can take this advice."
+    if (limit := adviser.broken_limit()) is not None:
+        broken = "the duty cycle" if limit is Limit.DUTY_CYCLE else f"its {limit}"
+        yield f"Its present setting breaks {broken}. The advice keeps to it if any setting can."
     if device.received < FEW_FRAMES or device.is_counter_stuck:
         yield f"Tentative: fewer than {FEW_FRAMES} frame{' counter' * device.is_counter_stuck}s."
         return

@@ -10,6 +10,7 @@ from ns_plugin.core import caasi
 from ns_plugin.core.arms import Arms
 from ns_plugin.core.calibration import Correction
 from ns_plugin.core.events import Setting
+from ns_plugin.core.guard import Limit
 from ns_plugin.core.options import Options
 from ns_plugin.core.policies import bayes
 from ns_plugin.replay.agreement import NOTABLE_LOSS, in_agreement
@@ -114,6 +115,11 @@ class Adviser:
         arms = self._arms
         enough = [setting for _, setting in bayes.ranked(arms) if self.is_on_target(self._delivery(setting))]
         return self.predict(min(enough, key=arms.energy_mj)) if enough else None
+
+    def broken_limit(self) -> Limit | None:
+        """The limit of the operator or of the law that the setting in use breaks, if any."""
+        arms, now = self._arms, self._arms.device.session.setting
+        return None if arms.allows(now) else arms.limit_against(now)
 
     def is_on_target(self, pdr: float) -> bool:
         return pdr >= self._arms.options.target_pdr - ROUNDING

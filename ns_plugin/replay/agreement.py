@@ -89,9 +89,12 @@ def _with_less_loss(arms: Arms, delivery: float) -> Arms:
             copy_loss=old.copy_loss / divisor,
             exponent=old.exponent * log(explained / divisor) / log(explained),
         )
-        return _changed(arms, correction=correction)
+        fades = deepcopy(arms.device.fades)
+        if fades.blackouts is not None:
+            fades.blackouts.frames /= divisor
+        return _changed(arms, structs.replace(arms.device, fades=fades), correction)
 
-    # Deep fades are remembered for longer than the last frames, and their loss stays.
+    # A fade whose depth was measured may come back, so its loss stays.
     delivery = min(delivery, _delivery(by(MAX_LOSS_DIVISOR)))
     return by(_first(lambda divisor: _delivery(by(divisor)) >= delivery, 1.0, MAX_LOSS_DIVISOR))
 

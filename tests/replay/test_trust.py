@@ -179,3 +179,16 @@ def test_a_join_at_the_end_of_the_log_leaves_the_advice_as_it_was(read):
     log = fading_link(-8)
     before, after = (only(read(events))[0] for events in (log, [*log, join(600 * 400, "0a0b0c0d")]))
     assert (after.current, after.advice) == (before.current, before.advice)
+
+
+def test_advice_that_delivers_less_to_keep_a_limit_says_so(read):
+    device, said = only(read([up(n, 60 * n, dr=0, snr=-14 + n % 5) for n in range(100)]))
+    assert device.advice.dr > 0
+    assert "Its present setting breaks the duty cycle" in said
+    assert "breaks its min_dr" in only(read(fading_link(0, 50, dr=0, tags={"cdlora.min_dr": "3"})))[1]
+
+
+def test_old_gaps_in_the_log_do_not_call_for_a_slow_rate(read):
+    device, _ = only(read([up(n, snr=8) for n in range(700) if n > 380 or n % 60 < 20]))
+    assert (device.recent_pdr, device.current.predicted_pdr > 0.97) == (1, True)
+    assert (device.advice.dr, device.to_reach_target) == (5, None)
