@@ -26,7 +26,7 @@ from ns_plugin.virtual.sdk import SdkFirmware
 from ns_plugin.virtual.standin import StandIn
 from ns_plugin.world.air import Physics
 
-#: The ground of the simulator's `campus` scenario.
+#: The site and fading of the simulator's `campus` scenario.
 GROUND = Physics(gateways=3, radius_m=3000, shadowing_db=6, fading_db=3, channel_spread_db=2.5)
 PERIOD_S = 600.0
 PAYLOAD_BYTES = 20
@@ -40,6 +40,8 @@ class Stalled(Exception):
 
 
 class Layout(NamedTuple):
+    """The devices in each copy of the network, its seed, and the service's addresses."""
+
     devices: int
     seed: int
     listen: str = "127.0.0.1:0"
@@ -47,8 +49,9 @@ class Layout(NamedTuple):
 
 
 class Stage:
-    """The copy in mode `observe` runs on ChirpStack's default ADR. Copies do not hear each other.
+    """A running demo: the service, and one copy of the network for each mode.
 
+    The copy in mode `observe` runs on ChirpStack's default ADR. Copies do not hear each other.
     Only the copies that learn on the device run the node SDK. The rest are unmodified devices, until an
     operator switches one to a mode that needs the SDK.
     """

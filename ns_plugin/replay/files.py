@@ -74,7 +74,7 @@ class LogFile(NamedTuple):
     stream: Peeked
 
 
-class _Rationed:
+class _SizeLimited:
     """A file that refuses to give more than `allowance` bytes, while that is set."""
 
     def __init__(self, file: Any, refusal: str) -> None:
@@ -186,7 +186,7 @@ def _copy(name: str, stream: Peeked, file: IO[bytes]) -> IO[bytes]:
 
 
 def _in_zip(name: str, file: IO[bytes], layers: int) -> Iterator[LogFile]:
-    rationed = _Rationed(file, f"{name} lists too many files for a zip: unpack it, or use tar")
+    rationed = _SizeLimited(file, f"{name} lists too many files for a zip: unpack it, or use tar")
     rationed.allowance = MAX_ZIP_INDEX_BYTES
     try:
         with zipfile.ZipFile(cast(IO[bytes], rationed)) as archive:
@@ -210,7 +210,9 @@ def _in_zip(name: str, file: IO[bytes], layers: int) -> Iterator[LogFile]:
 
 
 def _in_tar(name: str, stream: Peeked, layers: int) -> Iterator[LogFile]:
-    rationed = _Rationed(stream, f"{name} is an archive with a header of over {MAX_TAR_HEADER_BYTES:,} bytes")
+    rationed = _SizeLimited(
+        stream, f"{name} is an archive with a header of over {MAX_TAR_HEADER_BYTES:,} bytes"
+    )
     rationed.allowance = MAX_TAR_HEADER_BYTES
     try:
         with tarfile.open(fileobj=cast(IO[bytes], rationed), mode="r|") as archive:

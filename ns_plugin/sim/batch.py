@@ -15,9 +15,9 @@ from ns_plugin.sim.results import RunResult
 from ns_plugin.sim.run import Job, simulate
 
 #: Below this many uplinks in all, starting processes costs more than it saves.
-_WORTH_SPREADING = 100_000
+_LEAST_PARALLEL_UPLINKS = 100_000
 #: In a worker: each job's progress, shared with the parent, and last a flag that asks for a stop.
-_board: MutableSequence[float] = []
+_shared_progress: MutableSequence[float] = []
 
 
 def run_all(
@@ -31,18 +31,18 @@ def run_all(
         return [results[job] for job in jobs]
     sizes = [job.scenario.uplinks for job in jobs]
     if workers is None:
-        workers = _cores() if sum(sizes) > _WORTH_SPREADING else 1
+        workers = _cores() if sum(sizes) > _LEAST_PARALLEL_UPLINKS else 1
 
-    def report(board: Sequence[float]) -> None:
-        progress(sum(board[number] * size for number, size in enumerate(sizes)) / sum(sizes))
+    def report(shares_done: Sequence[float]) -> None:
+        progress(sum(shares_done[number] * size for number, size in enumerate(sizes)) / sum(sizes))
 
     if min(workers, len(jobs)) > 1:
-        return _spread(jobs, min(workers, len(jobs)), report)
-    board = [0.0] * len(jobs)
+        return _run_in_processes(jobs, min(workers, len(jobs)), report)
+    shares_done = [0.0] * len(jobs)
 
     def note(number: int, done: float) -> None:
-        board[number] = done
-        report(board)
+        shares_done[number] = done
+        report(shares_done)
 
     return [simulate(job, partial(note, number)) for number, job in enumerate(jobs)]
 
@@ -51,17 +51,19 @@ def _cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-def _spread(jobs: Sequence[Job], workers: int, report: Callable[[Sequence[float]], None]) -> list[RunResult]:
+def _run_in_processes(
+    jobs: Sequence[Job], workers: int, report: Callable[[Sequence[float]], None]
+) -> list[RunResult]:
     context = multiprocessing.get_context("spawn")
-    board = cast(MutableSequence[float], context.RawArray("d", len(jobs) + 1))
-    with ProcessPoolExecutor(workers, context, _adopt, (board,)) as pool:
+    shares_done = cast(MutableSequence[float], context.RawArray("d", len(jobs) + 1))
+    with ProcessPoolExecutor(workers, context, _start_worker, (shares_done,)) as pool:
         try:
             futures = [pool.submit(_work, number, job) for number, job in enumerate(jobs)]
             while True:
                 done, pending = wait(futures, 0.2, FIRST_EXCEPTION)
                 for future in done:
                     future.result()
-                report(board)
+                report(shares_done)
                 if not pending:
                     return [future.result() for future in futures]
         except BrokenProcessPool:
@@ -69,13 +71,13 @@ def _spread(jobs: Sequence[Job], workers: int, report: Callable[[Sequence[float]
                 "a simulator process was killed, perhaps for lack of memory: try fewer with --jobs"
             ) from None
         finally:
-            board[len(jobs)] = 1
+            shares_done[len(jobs)] = 1
             pool.shutdown(cancel_futures=True)
 
 
-def _adopt(board: MutableSequence[float]) -> None:
-    global _board
-    _board = board
+def _start_worker(shares_done: MutableSequence[float]) -> None:
+    global _shared_progress
+    _shared_progress = shares_done
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # The parent takes Ctrl-C, and raises the flag.
 
 
@@ -84,8 +86,8 @@ def _work(number: int, job: Job) -> RunResult:
         parent = multiprocessing.parent_process()
         if parent and not parent.is_alive():
             os._exit(1)
-        if _board[len(_board) - 1]:
+        if _shared_progress[len(_shared_progress) - 1]:
             raise InterruptedError
-        _board[number] = done
+        _shared_progress[number] = done
 
     return simulate(job, note)

@@ -83,7 +83,7 @@ class Fleet:
         self.delivered = [0] * scenario.devices
         self.downlinks = 0
         self.commands = 0
-        #: Transmissions by (frequency, SF, dBm, airtime), since the last `Period` was cut.
+        #: Transmissions by (frequency, SF, dBm, airtime), since the last `Period` ended.
         self.usage: defaultdict[tuple[int, int, float, float], int] = defaultdict(int)
 
     def energy_mj(self) -> tuple[float, float]:

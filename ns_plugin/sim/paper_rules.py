@@ -93,6 +93,9 @@ def arrive_as_in_earlier_code(packets: Packets, jitter_db: Floats) -> tuple[Flag
 
 
 def earlier_sf_bonuses() -> dict[int, float]:
-    """Each SF's bonus when the 2^SF of the paper's reward is read as Python does: as exclusive or."""
+    """Each SF's bonus when the 2^SF of the paper's reward is read as Python does: as exclusive or.
+
+    The earlier code writes it so. In its last commit the line that adds the bonus is commented out.
+    """
     rates = {sf: sf / (2 ^ sf) for sf in SENSITIVITY_DBM}
     return {sf: rate / sum(rates.values()) for sf, rate in rates.items()}

@@ -66,7 +66,7 @@ def engine_for(fleet: Fleet, policy: SimulatedPolicy, variant: Variant | None = 
 def play(
     fleet: Fleet, engine: AnyEngine, progress: Callable[[float], None] = lambda done: None
 ) -> list[Period]:
-    """Advance to the scenario's end, stopping for each change of weather and the end of each period."""
+    """Advance to the scenario's end, stopping for each change to the links and the end of each period."""
     changes = sorted(weather.schedule(fleet.scenario, fleet.air, fleet.weather_rng), key=lambda c: c[0])[::-1]
     periods: list[Period] = []
     for number in range(1, PERIODS + 1):
@@ -76,12 +76,12 @@ def play(
             engine.advance(when)
             change()
         engine.advance(end_hours * 3600)
-        periods.append(_cut(fleet, end_hours, periods))
+        periods.append(_close_period(fleet, end_hours, periods))
         progress(number / PERIODS)
     return periods
 
 
-def _cut(fleet: Fleet, end_hours: float, earlier: list[Period]) -> Period:
+def _close_period(fleet: Fleet, end_hours: float, earlier: list[Period]) -> Period:
     """What has happened since the `earlier` periods."""
     channels, sfs, powers = Counter[float](), Counter[float](), Counter[float]()
     for (frequency_hz, sf, dbm, _), count in fleet.usage.items():

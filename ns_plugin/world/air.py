@@ -26,7 +26,7 @@ Spread = Annotated[float, Meta(ge=0, le=50)]
 
 
 class Physics(Struct, frozen=True, kw_only=True):
-    """The ground and the weather. The fields are the scenario keys of docs/judge/simulator.md."""
+    """The site, its path loss and its fading. The fields are scenario keys: see docs/judge/simulator.md."""
 
     #: `paper` adds the sensitivity table, and reports exact readings. `recorded` is `RecordedAir`.
     model: Literal["field", "paper", "recorded"] = "field"
@@ -85,7 +85,7 @@ def scatter(rng: np.random.Generator, count: int, radius_m: float) -> NDArray[np
 
 
 class Air:
-    """The links of `devices` devices, numbered from 0. The same seed gives the same ground.
+    """The links of `devices` devices, numbered from 0. The same seed gives the same places and links.
 
     To change the world in mid-run, alter `positions`, `channel_loss_db`, `extra_loss_db` or
     `shadowing_db` and call `refresh`; `noise_dbm` and `offline` take effect at once.
@@ -103,14 +103,14 @@ class Air:
         self.physics = physics
         self.channels_hz = tuple(channels_hz)
         self.gateway_ids = tuple(gateway_ids) or tuple(f"{g + 1:016x}" for g in range(count))
-        ground, self._weather, fades, noise = np.random.default_rng([seed, 0]).spawn(4)
+        ground, self._drift_rng, fades, noise = np.random.default_rng([seed, 0]).spawn(4)
         self.positions = scatter(ground, devices, physics.radius_m)
         ring = physics.radius_m / 2 if count > 1 else 0.0
         self.gateway_positions = ring * np.exp(2j * np.pi * np.arange(count) / count)
         #: By device and gateway.
         self.shadowing_db = ground.normal(0, physics.shadowing_db, (devices, count))
         self._spread_db = ground.normal(0, physics.channel_spread_db, (devices, len(channels_hz), count))
-        self._slow_db = self._weather.normal(0, physics.slow_fading_db, (devices, count))
+        self._slow_db = self._drift_rng.normal(0, physics.slow_fading_db, (devices, count))
         #: By device: an obstacle, a closed lid.
         self.extra_loss_db = np.zeros(devices)
         self.channel_loss_db = list(physics.channel_loss_db or [REFERENCE_LOSS_DB] * len(channels_hz))
@@ -143,7 +143,7 @@ class Air:
     def drift(self, seconds: float) -> None:
         """Let slow fading (a Gauss-Markov process) run on for `seconds`, and `refresh`."""
         kept = math.exp(-seconds / (3600 * self.physics.slow_fading_hours))
-        fresh = self._weather.normal(0, self.physics.slow_fading_db, self._slow_db.shape)
+        fresh = self._drift_rng.normal(0, self.physics.slow_fading_db, self._slow_db.shape)
         self._slow_db = kept * self._slow_db + math.sqrt(1 - kept * kept) * fresh
         self.refresh()
 

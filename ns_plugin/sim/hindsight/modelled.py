@@ -58,7 +58,7 @@ class LinkState:
 
 
 def states_of_run(fleet: Fleet) -> list[LinkState]:
-    """The links through the run, read from a twin of the fleet that has the same weather."""
+    """The links through the run, read from a second fleet whose links change in the same way."""
     twin = Fleet(fleet.scenario, fleet.seed, fleet.options)
     changes = sorted(weather.schedule(twin.scenario, twin.air, twin.weather_rng), key=lambda c: c[0])[::-1]
     states: list[LinkState] = []
