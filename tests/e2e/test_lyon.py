@@ -12,6 +12,7 @@ from ns_plugin.virtual.network import totals
 from ns_plugin.world.air import Physics
 from tests.e2e.test_steering import obeyed
 from tests.support.aio import in_loop, until
+from tests.support.fleet import frames as by_result
 from tests.support.fleet import open_fleet
 from tests.support.public_data import public_data
 from tests.support.service import Process, caught_up, send
@@ -39,7 +40,9 @@ async def test_steering_on_the_lyon_data_and_metrics_that_agree(lyon, chirpstack
             # Stacks count from 0 or from 1, so no server can know of a lost frame 0.
             await caught_up(service, await send(network))
             unknowable = totals(device for device in network.devices if not device.delivered)
-            for _ in range(ROUNDS):
+            for number in range(ROUNDS):
+                if number == ROUNDS // 2:
+                    half = network.totals()
                 await caught_up(service, await send(network))
 
             # A server learns of a loss only from a later frame, so each device sends until one arrives.
@@ -53,13 +56,22 @@ async def test_steering_on_the_lyon_data_and_metrics_that_agree(lyon, chirpstack
                     break
             assert not waiting
 
+            steered = len(await obeyed(network, service))
+            # A frame's repeats are counted with the next event, since a downlink may yet cut them short.
+            for device in network.devices:
+                device.reboot()
+            await network.join()
+            await caught_up(service, {device.dev_eui: -1 for device in network.devices if device.joined})
+
             own = network.totals().since(unknowable)
             await until(lambda: service.total("frames_total", result="received") == own.delivered)
             frames = service.total("frames_total")
             battery_mj = service.total("energy_millijoules_total", kind="battery")
             radiated_mj = service.total("energy_millijoules_total", kind="radiated")
-            steered = len(await obeyed(network, service))
+            late = network.totals().since(half)
+            print(f"second half: PDR {late.pdr:.4f}, EE {late.ee_bits_per_mj:.2f};")
             print(f"{steered} of {DEVICES} steered; PDR {own.pdr:.4f}; {frames:.0f} of {own.frames} frames;")
+            print(f"{by_result(service)};")
             print(f"battery {battery_mj / own.battery_mj:.4f}, radiated {radiated_mj / own.radiated_mj:.4f}")
             assert own.pdr < 0.95, "two of the four channels are jammed"
             assert steered >= DEVICES // 3
