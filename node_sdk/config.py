@@ -1,16 +1,16 @@
 """What a device is: its region, its radio and its owner's choices. None of it changes at run time."""
 
 from node_sdk import frames
-from node_sdk.fixed import log2
-from node_sdk.regions import Region
+from node_sdk.fixed import clamp, exp2, log2
+from node_sdk.regions import SFS, RegionRules, airtime_ms
 
 MAX_CHANNELS = 16
 MAX_LEVELS = 12
-_TYPICAL_AIRTIME_MS = (72, 134, 247, 453, 987, 1811)  # SF7 to SF12 with a payload of 20 bytes.
+_TYPICAL_SIZE = 20
 _LISTEN_MS = 50
 
 
-class Radio:
+class RadioProfile:
     """A radio's supply current in steps of 0.1 mA: sending at `max_dbm`, 2 dB less, and so on."""
 
     def __init__(self, max_dbm: int, supply: tuple[int, ...], listen: int) -> None:
@@ -19,11 +19,11 @@ class Radio:
         self.listen = listen
 
 
-GENERIC = Radio(14, (440, 340, 310, 250, 250, 240, 240), 110)
+GENERIC = RadioProfile(14, (440, 340, 310, 250, 250, 240, 240), 110)
 # From LoRa Basics Modem's tables, interpolated to steps of 2 dB.
-SX1261 = Radio(14, (255, 220, 185, 166, 147, 131, 114), 46)
-SX1262 = Radio(22, (1179, 1038, 982, 934, 893, 799, 705, 638, 570, 516, 462), 46)
-RADIATED = Radio(14, (251, 158, 100, 63, 40, 25, 16), 0)  # The paper's measure: milliwatts sent.
+SX1261 = RadioProfile(14, (255, 220, 185, 166, 147, 131, 114), 46)
+SX1262 = RadioProfile(22, (1179, 1038, 982, 934, 893, 799, 705, 638, 570, 516, 462), 46)
+RADIATED = RadioProfile(14, (251, 158, 100, 63, 40, 25, 16), 0)  # The paper's measure: milliwatts sent.
 
 
 class Config:
@@ -35,15 +35,15 @@ class Config:
 
     def __init__(
         self,
-        region: Region,
+        region: RegionRules,
         *,
         channels: int = 8,
-        radio: Radio = GENERIC,
+        radio: RadioProfile = GENERIC,
         mode: int = frames.CENTRALIZED,
         learner: int = frames.BAYES,
         controls: int = frames.EVERYTHING,
         port: int = frames.DEFAULT_PORT,
-        target_pdr: float = 0.98,
+        target_pdr: float = 0.96,
         min_channels: int = 1,
         link_checks_per_100: int = 3,
         standalone: bool = False,
@@ -65,10 +65,18 @@ class Config:
         self.supply = [radio.supply[(radio.max_dbm - dbm) // 2] for dbm in self.dbm]
         self._check()
         # What a frame costs at [SF][level], as log2 of its charge in Q8.
-        self.costs = [
-            [log2(ms * current + _LISTEN_MS * radio.listen, 8) for current in self.supply]
-            for ms in _TYPICAL_AIRTIME_MS
+        levels = range(len(self.dbm))
+        costs = [[log2(self.charge(sf, n, _TYPICAL_SIZE), 8) for n in levels] for sf in range(len(SFS))]
+        # The same over that of SF7 at full power, to the power of 0.8, in Q8. At a power of 1 far
+        # devices would be starved; at 0 they would spend without limit.
+        self.energy = [
+            [exp2(clamp(((cost - costs[0][0]) * 205 >> 8) + 2048, 0, 20 << 8)) >> 8 for cost in row]
+            for row in costs
         ]
+
+    def charge(self, sf: int, level: int, size: int) -> int:
+        """Return what one transmission and its receive windows draw, in steps of 0.1 mA x 1 ms."""
+        return airtime_ms(sf + 7, size) * self.supply[level] + _LISTEN_MS * self.radio.listen
 
     def power_index(self, level: int) -> int:
         """Return LoRaWAN's index for a level. Full power is always index 0."""
@@ -104,3 +112,7 @@ class Config:
         ):
             if not holds:
                 raise ValueError(problem)
+
+
+# The name in the first release.
+Radio = RadioProfile

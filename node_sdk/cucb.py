@@ -10,7 +10,7 @@ if TYPE_CHECKING:
     from collections.abc import Iterable, Sequence
 
 
-class Arms:
+class BaseArms:
     """One dimension of base arms. It works in the caller's own lists, so they can be stored."""
 
     __slots__ = ("counts", "means")
@@ -20,7 +20,7 @@ class Arms:
         self.means = means
 
     @classmethod
-    def fresh(cls, n: int) -> "Arms":
+    def fresh(cls, n: int) -> "BaseArms":
         """Return `n` untried arms."""
         return cls([0] * n, [0.0] * n)
 
@@ -68,9 +68,9 @@ class Cucb:
 
     def __init__(self, channels: int, sfs: "Sequence[int]", powers_dbm: "Sequence[float]") -> None:
         self.t = 0
-        self.channel_arms = Arms.fresh(channels)
-        self.sf_arms = Arms.fresh(len(sfs))
-        self.power_arms = Arms.fresh(len(powers_dbm))
+        self.channel_arms = BaseArms.fresh(channels)
+        self.sf_arms = BaseArms.fresh(len(sfs))
+        self.power_arms = BaseArms.fresh(len(powers_dbm))
         self.sf_bonus = sf_bonuses(sfs)
         self.power_bonus = power_bonuses(powers_dbm)
 
@@ -87,3 +87,7 @@ class Cucb:
         self.channel_arms.update(channel, reward)
         self.sf_arms.update(sf, reward + self.sf_bonus[sf])
         self.power_arms.update(power, reward + self.power_bonus[power])
+
+
+# The name in the first release.
+Arms = BaseArms

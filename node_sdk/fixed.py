@@ -41,6 +41,12 @@ def log2(value: int, bits: int) -> int:
     return result
 
 
+def exp2(value: int) -> int:
+    """Return 2 to the power of a Q8 number from 0 to 22, in Q8 and within 1%."""
+    part = value & 255
+    return (256 + (part * (168 + (88 * part >> 8)) >> 8)) << (value >> 8)
+
+
 def crc32(data: bytes) -> int:
     """Return zlib's CRC-32, which not every MicroPython port has."""
     crc = 0xFFFFFFFF

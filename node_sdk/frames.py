@@ -2,7 +2,7 @@
 
 import struct
 
-from node_sdk.fixed import clamp, crc32
+from node_sdk.fixed import clamp, crc32, indices, log2
 
 TYPE_CHECKING = False  # MicroPython has no `typing`.
 if TYPE_CHECKING:
@@ -13,6 +13,11 @@ DEFAULT_PORT = 205
 SIZE = 11  # Of every frame: the smallest payload that any region guarantees.
 WINDOW = 32  # Uplinks that one Feedback can cover.
 SLOTS = 8  # Feedback averages margins over the frames whose counters are equal modulo this.
+SUMMARY_WINDOW = 96  # Uplinks that one Summary can cover,
+SUMMARY_CHANNELS, SUMMARY_ARRIVALS = 4, 63  # the channels that it can list, and the arrivals on each.
+SUMMARY_TOP_DB = 30  # Stands for any margin from there up.
+_SUMMARY_MARGINS_DB = (1, 2, 3, 4, 5, 6, 7, 8, 9, 11, 13, 15, 18, 21, 25, SUMMARY_TOP_DB)
+CHARGE_STEPS_BELOW = 176  # A budget of n is 2 ** ((n + this) / 16) tenths of a microcoulomb.
 
 CENTRALIZED, HYBRID, DISTRIBUTED = 0, 1, 2
 MODE_NAMES = ("centralized", "hybrid", "distributed")
@@ -24,6 +29,8 @@ EVERYTHING = 15
 MODE, STALE = 16, 32
 
 _COMMAND, _FEEDBACK, _HELLO, _ANSWER, _REPORT = 0x11, 0x12, 0x18, 0x19, 0x1A
+_BOUNDED_COMMAND, _SUMMARY = 0x13, 0x14
+_EXTENDED = 0x80
 _FREE = 15
 _NO_SNR = -128
 
@@ -36,7 +43,7 @@ class VersionError(FrameError):
     """The frame's first byte names another version of the protocol."""
 
 
-class Record:
+class PlainRecord:
     """Equality and a readable form for plain records; MicroPython has no dataclasses."""
 
     def __eq__(self, other: object) -> bool:
@@ -47,7 +54,7 @@ class Record:
         return f"{type(self).__name__}({fields})"
 
 
-class Link(Record):
+class LinkEstimate(PlainRecord):
     """A link estimate, handed over when the mode changes: SNR at full power, and its spread."""
 
     def __init__(self, snr_db: float, spread_db: float) -> None:
@@ -55,10 +62,23 @@ class Link(Record):
         self.spread_db = clamp(round(spread_db * 4), 0, 255) / 4
 
 
-class Command(Record):
+class LearnerBounds(PlainRecord):
+    """The operator's limits on a learning device. A zero sets none.
+
+    `margin_steps` is the least margin in quarter dB, and `budget` what `budget_steps` returns.
+    """
+
+    def __init__(self, max_nb_trans: int = 0, margin_steps: int = 0, budget: int = 0) -> None:
+        self.max_nb_trans = max_nb_trans
+        self.margin_steps = margin_steps
+        self.budget = budget
+
+
+class Command(PlainRecord):
     """Everything that the service asks of a device. Each one replaces the one before.
 
-    A mask of 0, and None elsewhere, leaves that choice to the device.
+    A mask of 0, and None elsewhere, leaves that choice to the device. Only a device whose Answer
+    is `extended` knows `bounds`, which take the place of `nb_trans` and `link`.
     """
 
     def __init__(
@@ -73,9 +93,10 @@ class Command(Record):
         nb_trans: "int | None" = None,
         learner: "int | None" = None,
         target_pdr: "float | None" = None,
-        link: "Link | None" = None,
+        link: "LinkEstimate | None" = None,
         survey_rounds: int = 0,
         survey_dr: "int | None" = None,
+        bounds: "LearnerBounds | None" = None,
     ) -> None:
         self.seq = seq
         self.mode = mode
@@ -89,26 +110,36 @@ class Command(Record):
         self.link = link
         self.survey_rounds = survey_rounds
         self.survey_dr = survey_dr
+        self.bounds = bounds
 
     def encode(self) -> bytes:
         """Return the payload; raise ValueError for a field that does not fit."""
+        bounds, nb_trans = self.bounds, self.nb_trans
+        if bounds is None:
+            snr, spread = _link_bytes(self.link)
+            pair = snr & 0xFF, spread
+        elif nb_trans is None and self.link is None:
+            nb_trans = bounds.max_nb_trans
+            pair = _field("margin_steps", bounds.margin_steps, 255), _field("budget", bounds.budget, 255)
+        else:
+            raise ValueError("a Command with bounds has no room for nb_trans or link")
         return struct.pack(
-            "<BBBHBBBbBB",
-            _COMMAND,
+            "<BBBHBBBBBB",
+            _COMMAND if bounds is None else _BOUNDED_COMMAND,
             _field("seq", self.seq, 255),
             _field("mode", self.mode, DISTRIBUTED)
             | _field("learner", self.learner, CUCB, 0) << 2
-            | _field("nb_trans", self.nb_trans, 15, 0) << 4,
+            | _field("nb_trans", nb_trans, 15, 0) << 4,
             _field("channel_mask", self.channel_mask, 0xFFFF),
             _field("sf_mask", self.sf_mask, 0x3F),
             _field("dr", self.dr, 14) << 4 | _field("power_index", self.power_index, 14),
             0 if self.target_pdr is None else loss_steps(self.target_pdr),
-            *_link_bytes(self.link),
+            *pair,
             _field("survey_dr", self.survey_dr, 14) << 4 | _field("survey_rounds", self.survey_rounds, 15),
         )
 
 
-class Feedback(Record):
+class Feedback(PlainRecord):
     """Which of the `count` uplinks that end with `fcnt` arrived (bit 0 is `fcnt` itself).
 
     `margins_db[s]` is the mean margin of those that arrived with a counter of `s` modulo 8.
@@ -149,7 +180,57 @@ class Feedback(Record):
         )
 
 
-class Status(Record):
+class Summary(PlainRecord):
+    """What became of the `count` uplinks that end with `fcnt`, by the channel that each arrived on.
+
+    `channels` maps up to four channels to their arrivals and mean margin. `spread_db` is the
+    standard deviation of margins within a channel. `changed` says that the link has changed, and
+    that these are the uplinks since.
+    """
+
+    def __init__(
+        self,
+        fcnt: int,
+        count: int,
+        lost: int,
+        channels: dict[int, tuple[int, float]],
+        spread_db: float,
+        changed: bool = False,
+    ) -> None:
+        self.fcnt = fcnt & 0x7FF
+        self.count = count
+        self.lost = lost
+        self.channels = {
+            channel: (arrived, min((abs(db - margin_db), db) for db in _SUMMARY_MARGINS_DB)[1])
+            for channel, (arrived, margin_db) in channels.items()
+        }
+        self.spread_db = clamp(round(spread_db * 4), 0, 63) / 4
+        self.changed = changed
+
+    def is_possible(self) -> bool:
+        """Return whether the counts add up."""
+        listed = self.lost + sum(arrived for arrived, _ in self.channels.values())
+        return (
+            0 < self.count <= SUMMARY_WINDOW
+            and listed <= self.count
+            and len(self.channels) <= SUMMARY_CHANNELS
+        )
+
+    def encode(self) -> bytes:
+        """Return the payload; raise ValueError for a field that does not fit."""
+        if not self.is_possible():
+            raise ValueError("a summary covers 1 to 96 uplinks and 4 channels, and its counts must add up")
+        head = self.fcnt | self.count << 11 | _field("lost", self.lost, SUMMARY_WINDOW) << 18
+        head |= round(self.spread_db * 4) << 25 | self.changed << 31
+        mask = entries = 0
+        for place, (channel, (arrived, margin_db)) in enumerate(sorted(self.channels.items())):
+            mask |= 1 << _field("channel", channel, 7)
+            entry = _field("arrivals", arrived, SUMMARY_ARRIVALS) | _SUMMARY_MARGINS_DB.index(margin_db) << 6
+            entries |= entry << 10 * place
+        return struct.pack("<BIB", _SUMMARY, head, mask) + entries.to_bytes(5, "little")
+
+
+class NodeStatus(PlainRecord):
     """What every uplink frame says. `seq` is that of the Command in force, and 0 before any.
 
     `fallback` means that the device lost its link and dropped that Command's limits.
@@ -171,12 +252,12 @@ class Status(Record):
         return head + bytes((crc32(head) & 0xFF,))
 
 
-class Hello(Record):
+class Hello(PlainRecord):
     """A device that runs the SDK has started or joined, and this is what it can do."""
 
     def __init__(
         self,
-        status: Status,
+        status: NodeStatus,
         controls: int,
         region_code: int,
         channel_mask: int,
@@ -199,17 +280,21 @@ class Hello(Record):
         return self.status.seal(_HELLO, body)
 
 
-class Answer(Record):
-    """The reply to Command `heard_seq`. The masks are those in use, whatever was asked."""
+class Answer(PlainRecord):
+    """The reply to Command `heard_seq`. The masks are those in use, whatever was asked.
+
+    `extended` says that the device knows Summaries, and Commands with bounds.
+    """
 
     def __init__(
         self,
-        status: Status,
+        status: NodeStatus,
         heard_seq: int,
         refused: int,
         channel_mask: int,
         sf_mask: int,
-        link: "Link | None",
+        link: "LinkEstimate | None",
+        extended: bool = False,
     ) -> None:
         self.status = status
         self.heard_seq = heard_seq
@@ -217,18 +302,25 @@ class Answer(Record):
         self.channel_mask = channel_mask
         self.sf_mask = sf_mask
         self.link = link
+        self.extended = extended
 
     def encode(self) -> bytes:
         """Return the payload."""
-        body = struct.pack("<BBHB", self.heard_seq, self.refused, self.channel_mask, self.sf_mask)
+        sfs = self.sf_mask | _EXTENDED * self.extended
+        body = struct.pack("<BBHB", self.heard_seq, self.refused, self.channel_mask, sfs)
         return self.status.seal(_ANSWER, body + struct.pack("<bB", *_link_bytes(self.link)))
 
 
-class Report(Record):
+class Report(PlainRecord):
     """The mean power of the last `uplinks` uplinks that the device steered, weighted by airtime."""
 
     def __init__(
-        self, status: Status, uplinks: int, radiated_mw: float, supply_ma: float, link: "Link | None"
+        self,
+        status: NodeStatus,
+        uplinks: int,
+        radiated_mw: float,
+        supply_ma: float,
+        link: "LinkEstimate | None",
     ) -> None:
         self.status = status
         self.uplinks = uplinks
@@ -255,7 +347,12 @@ def loss_steps(target_pdr: float) -> int:
     return clamp(round((1 - target_pdr) * 500), 1, 255)
 
 
-def decode_downlink(payload: bytes) -> "Command | Feedback":
+def budget_steps(microcoulombs: float) -> int:
+    """Return the protocol's budget for the charge that an uplink may draw, rounded down."""
+    return clamp(log2(clamp(int(10 * microcoulombs), 1, 1 << 30), 4) - CHARGE_STEPS_BELOW, 1, 255)
+
+
+def decode_downlink(payload: bytes) -> "Command | Feedback | Summary":
     """Read a frame from the service; raise FrameError for anything else."""
     kind = _kind(payload)
     if kind == _FEEDBACK:
@@ -264,11 +361,14 @@ def decode_downlink(payload: bytes) -> "Command | Feedback":
         if arrived >> count:
             raise FrameError("feedback marks uplinks outside its window")
         return Feedback(span, count, arrived, [2 * (margins >> 4 * s & 15) for s in range(SLOTS)])
-    if kind != _COMMAND:
+    if kind == _SUMMARY:
+        return _summary(payload)
+    if kind not in (_COMMAND, _BOUNDED_COMMAND):
         raise FrameError(f"0x{kind:02x} is not a downlink frame type")
     seq, flags, channels, sfs, rate, loss, snr, spread, survey = struct.unpack("<BBHBBBbBB", payload[1:])
     if flags & 3 == 3 or flags >> 2 & 3 == 3 or sfs >> 6:
         raise FrameError("the command uses a reserved value")
+    bounds = None if kind == _COMMAND else LearnerBounds(flags >> 4, snr & 0xFF, spread)
     return Command(
         seq,
         flags & 3,
@@ -276,12 +376,13 @@ def decode_downlink(payload: bytes) -> "Command | Feedback":
         sf_mask=sfs,
         dr=_optional(rate >> 4),
         power_index=_optional(rate & 15),
-        nb_trans=flags >> 4 or None,
+        nb_trans=None if bounds else flags >> 4 or None,
         learner=flags >> 2 & 3 or None,
         target_pdr=1 - loss / 500 if loss else None,
-        link=_link(snr, spread),
+        link=None if bounds else _link(snr, spread),
         survey_rounds=survey & 15,
         survey_dr=_optional(survey >> 4),
+        bounds=bounds,
     )
 
 
@@ -293,16 +394,30 @@ def decode_uplink(payload: bytes) -> "Hello | Answer | Report":
     flags, body = payload[2], payload[3:-1]
     if flags & 3 == 3 or flags >> 2 & 3 not in (BAYES, CUCB) or flags >> 5:
         raise FrameError("the status uses a reserved value")
-    status = Status(payload[1], flags & 3, flags >> 2 & 3, bool(flags & 16))
+    status = NodeStatus(payload[1], flags & 3, flags >> 2 & 3, bool(flags & 16))
     if kind == _HELLO:
         return Hello(status, *struct.unpack("<BBHbbB", body))
     if kind == _ANSWER:
         heard, refused, channels, sfs, snr, spread = struct.unpack("<BBHBbB", body)
-        return Answer(status, heard, refused, channels, sfs, _link(snr, spread))
+        return Answer(status, heard, refused, channels, sfs & 0x3F, _link(snr, spread), sfs >= _EXTENDED)
     if kind == _REPORT:
         uplinks, radiated, supply, snr, spread = struct.unpack("<BHHbB", body)
         return Report(status, uplinks, radiated / 10, supply / 10, _link(snr, spread))
     raise FrameError(f"0x{kind:02x} is not an uplink frame type")
+
+
+def _summary(payload: bytes) -> Summary:
+    head, mask = struct.unpack("<IB", payload[1:6])
+    entries, channels = int.from_bytes(payload[6:], "little"), {}
+    for channel in indices(mask):
+        channels[channel] = (entries & 63, float(_SUMMARY_MARGINS_DB[entries >> 6 & 15]))
+        entries >>= 10
+    summary = Summary(
+        head, head >> 11 & 127, head >> 18 & 127, channels, (head >> 25 & 63) / 4, head >> 31 == 1
+    )
+    if not summary.is_possible():
+        raise FrameError("the summary's counts do not add up")
+    return summary
 
 
 def _kind(payload: bytes) -> int:
@@ -325,9 +440,15 @@ def _optional(nibble: int) -> "int | None":
     return None if nibble == _FREE else nibble
 
 
-def _link(snr: int, spread: int) -> "Link | None":
-    return None if snr == _NO_SNR else Link(snr / 2, spread / 4)
+def _link(snr: int, spread: int) -> "LinkEstimate | None":
+    return None if snr == _NO_SNR else LinkEstimate(snr / 2, spread / 4)
 
 
-def _link_bytes(link: "Link | None") -> tuple[int, int]:
+def _link_bytes(link: "LinkEstimate | None") -> tuple[int, int]:
     return (_NO_SNR, 0) if link is None else (round(link.snr_db * 2), round(link.spread_db * 4))
+
+
+# The names in the first release.
+Link = LinkEstimate
+Record = PlainRecord
+Status = NodeStatus

@@ -1,21 +1,24 @@
-"""The SDK's front door. It does no I/O: an adapter carries its settings to a LoRaWAN stack.
+"""The SDK's API. It does no I/O: an adapter carries its settings to a LoRaWAN stack.
 
 For each uplink: `next_uplink`, send, `report`, then `handle_downlink` if one came.
 """
 
 from node_sdk import frames, orders, outbox, storage
 from node_sdk.bayes import Bayes
+from node_sdk.belief import GAIN_VAR
 from node_sdk.config import Config
 from node_sdk.fixed import clamp
 from node_sdk.history import History
+from node_sdk.losses import MOST_COPIES
 from node_sdk.regions import airtime_ms
 from node_sdk.steering import Steering
-from node_sdk.uplink import DELIVERED, HEARD, LOST, UNANSWERED, UNKNOWN, Settings
-from node_sdk.watchdog import DEAD, SEARCHING, WORRIED, Watchdog
+from node_sdk.uplink import DELIVERED, HEARD, LOST, UNANSWERED, UNKNOWN, UplinkSettings
+from node_sdk.watchdog import DEAD, FULL_POWER_MISSES, SEARCHING, SILENCE, SUMMARY_SILENCE, Watchdog
 
-_DEAF = 96  # Uplinks without a downlink at which the stack's own ADR starts to back off.
-# Uplinks without a frame from the service at which its limits lapse: centralized, and learning.
-_LAPSE, _LAPSE_LEARNING = 1024, 256
+_BACK_OFF_UPLINKS = 96  # Uplinks without a downlink at which the stack's own ADR starts to back off.
+# Uplinks without a frame from the service at which its limits lapse: centralized, learning from
+# Feedback, and learning from Summaries.
+_LAPSE, _LAPSE_LEARNING, _LAPSE_SUMMARISED = 1024, 256, 512
 _FIRST_SAVE, _SAVE_EVERY = 128, 2048
 
 
@@ -33,17 +36,18 @@ class Node:
         self._unheard = self._unserved = 0
         self._hand_over = False  # The stack's ADR is about to take over, and needs a start.
         self._last_sf = -1
+        self._confirmed = False  # The fate of the last uplink without a LinkCheck was known.
         self._sent_ms = self._off_ms = 0
-        self._pending: tuple[Settings, tuple[int, int, int], int, int, int] | None = None
+        self._pending: tuple[UplinkSettings, tuple[int, int, int], int, int, int] | None = None
 
     @property
-    def status(self) -> frames.Status:
+    def status(self) -> frames.NodeStatus:
         """The mode and Command that the device is following."""
         steering = self._steering
         command = steering.command
-        return frames.Status(command.seq, command.mode, steering.learner_id, steering.fallback)
+        return frames.NodeStatus(command.seq, command.mode, steering.learner_id, steering.fallback)
 
-    def next_uplink(self, size: int, now_ms: "int | None" = None, control: bool = False) -> Settings:
+    def next_uplink(self, size: int, now_ms: "int | None" = None, control: bool = False) -> UplinkSettings:
         """Return the settings for a payload of `size` bytes. Asking again uses nothing up.
 
         `now_ms` is any millisecond clock that wraps at 2**32; without it the duty cycle is left
@@ -56,19 +60,25 @@ class Node:
         if check and size < config.region.payloads[0]:
             slowest = steering.slowest(size + 1)  # The question takes a byte of the frame.
         watched = check or watchdog.served or not watchdog.quiet
-        choice = steering.choose((self._history.fcnt + 1) & 0xFFFF, slowest, watchdog.misses, watched)
+        # Until the link is taken for dead, only an uplink that can bring an answer pays for the search.
+        searching = check or self._confirmed or watchdog.misses >= DEAD
+        misses = watchdog.misses if searching else min(watchdog.misses, FULL_POWER_MISSES)
+        # A question that follows a miss, or a Summary that never came, is sent so as to be answered.
+        sturdy = check and (misses > 0 or watchdog.silence == SUMMARY_SILENCE)
+        choice = steering.choose((self._history.fcnt + 1) & 0xFFFF, slowest, misses, watched, sturdy)
         channel, sf, level = choice
-        settings = Settings(steering.limits[0], level < 0)
+        settings = UplinkSettings(steering.limits[0], level < 0)
         if level < 0 and self._hand_over:
             sf, level = self._stack_start(slowest)
         if channel >= 0 and config.controls & frames.CHANNELS:
             settings.channel, settings.channel_mask = channel, 1 << channel
+            settings.repeat_mask = steering.repeat_mask or steering.limits[0]
         if sf >= 0:
             settings.sf, settings.dr = sf + 7, config.region.dr0_sf - 7 - sf
         if level >= 0:
             settings.power_index, settings.power_dbm = config.power_index(level), config.dbm[level]
         if learning:
-            settings.nb_trans = steering.orders.nb_trans or 1
+            settings.nb_trans = steering.orders.nb_trans or steering.copies
             settings.link_check = check and size < config.region.payloads[sf]
         elif self._hand_over:
             settings.nb_trans = steering.orders.nb_trans
@@ -103,21 +113,32 @@ class Node:
             self.joined()
         if dr is not None:
             sf = config.region.sf_index(dr)
-        if settings.channel is None or channel is None or not 0 <= channel < config.channels:
+        copies = settings.nb_trans or 1
+        # After repeats, the stack names the last channel. That is the one to credit only with an answer.
+        told = settings.channel is not None and (copies == 1 or outcome == DELIVERED)
+        if not told or channel is None or not 0 <= channel < config.channels:
             channel = planned
         if start_ms >= 0 and sf >= 0:
-            on_air = airtime_ms(sf + 7, size + settings.link_check) * (settings.nb_trans or 1)
+            on_air = airtime_ms(sf + 7, size + settings.link_check) * copies
             self._sent_ms, self._off_ms = start_ms, on_air * config.region.duty_divisor
         if outcome == UNKNOWN and settings.link_check:
             outcome = UNANSWERED
         choice = (channel, sf, level) if sf >= 0 and level >= 0 else None
-        self._history.add(fcnt, choice, outcome <= HEARD)
+        if not settings.link_check:
+            self._confirmed = outcome > HEARD
+        if kind == outbox.NOTHING:
+            usual = self._steering.usual_size
+            self._steering.usual_size = usual + (((size << 4) - usual) >> 3) if usual else size << 4
+        self._history.add(fcnt, choice, outcome <= HEARD, min(copies, MOST_COPIES))
         self._outbox.sent(kind)
         if choice is not None:
             self._steering.used(channel)
-            self._outbox.spent(sf, config.dbm[level], config.supply[level])
+            on_air = 1 if outcome in (HEARD, DELIVERED) else copies  # A downlink ends the repeats.
+            self._outbox.spent(
+                sf, config.dbm[level], config.supply[level], on_air, config.radio.listen * 11 >> 4
+            )
             if outcome > HEARD:
-                self._learn(choice, outcome, margin_db)
+                self._learn(choice, min(copies, MOST_COPIES), outcome, margin_db)
         self._advance(sf)
         if kind == outbox.ANSWER and not self._outbox.refused:
             self._steering.start_survey()
@@ -161,7 +182,7 @@ class Node:
         learner = steering.learner
         link = learner.link(self._learnt_channels()) if isinstance(learner, Bayes) else None
         if kind == outbox.ANSWER:
-            answer = frames.Answer(self.status, box.heard_seq, box.refused, channels, sfs, link)
+            answer = frames.Answer(self.status, box.heard_seq, box.refused, channels, sfs, link, True)
             return answer.encode()
         radiated_mw, supply_ma = box.means()
         return frames.Report(self.status, box.uplinks, radiated_mw, supply_ma, link).encode()
@@ -175,7 +196,11 @@ class Node:
             self._outbox.greet()
 
     def joined(self) -> None:
-        """Say that a new session has begun. What was learnt and assigned is kept."""
+        """Say that a new session has begun. The device may have been moved, so it checks its link."""
+        if self._history.fcnt >= 0 and isinstance(self._steering.learner, Bayes):
+            self._steering.learner.widen(GAIN_VAR)
+        self._expect_summaries(False)
+        self._watchdog.look_again()
         self._history = History()
         self._outbox.greet()
         self._heard()
@@ -201,7 +226,8 @@ class Node:
             steering.use(learner_id)
             steering.learner.load(words)
         if isinstance(steering.learner, Bayes):
-            steering.learner.doubt()
+            steering.learner.widen(GAIN_VAR)  # It may have been moved while it was off.
+            steering.learner.replan()
         return True
 
     def _stack_start(self, slowest: int) -> tuple[int, int]:
@@ -213,16 +239,19 @@ class Node:
     def _learnt_channels(self) -> int:
         return self._steering.limits[0] if self.config.controls & frames.CHANNELS else 1
 
-    def _learn(self, choice: tuple[int, int, int], outcome: int, margin_db: "float | None") -> None:
+    def _learn(
+        self, choice: tuple[int, int, int], copies: int, outcome: int, margin_db: "float | None"
+    ) -> None:
         learner = self._steering.learner
         if outcome == DELIVERED:
             if margin_db is not None and isinstance(learner, Bayes):
                 margin = 256 * clamp(int(margin_db + 0.5), 0, 63)
+                margin = margin if copies == 1 else learner.untruncated(margin + 128)
                 learner.measured(choice[0], margin - learner.margin(*choice), 1)
-            learner.arrived(choice, margin_db is not None)
-        elif self._watchdog.misses < DEAD:  # Beyond that it is an outage, which teaches nothing.
-            learner.missed(choice, outcome == LOST)
-        if self._watchdog.quiet and isinstance(learner, Bayes):  # Rare news is used at once.
+            learner.arrived(choice, margin_db is not None, copies)
+        elif self._watchdog.misses < (SEARCHING if isinstance(learner, Bayes) else DEAD):
+            learner.missed(choice, outcome == LOST, copies)  # Later misses may be an outage's.
+        if self._watchdog.quiet and isinstance(learner, Bayes):  # A LinkCheck is rare, so act on it at once.
             learner.replan()
 
     def _advance(self, sf: int) -> None:
@@ -245,19 +274,23 @@ class Node:
         watchdog.sent(asked)
         if outcome > HEARD:
             watchdog.quiet = 0
+        if watchdog.misses > 1:
+            self._history.skip_summary()
         if outcome in (HEARD, DELIVERED):
             self._heard()
         elif steering.command.mode == frames.CENTRALIZED:
-            self._unheard = min(self._unheard + 1, _DEAF)
+            self._unheard = min(self._unheard + 1, _BACK_OFF_UPLINKS)
         elif outcome != UNKNOWN:
             watchdog.missed()
-            if watchdog.misses == WORRIED and isinstance(steering.learner, Bayes):
+            if watchdog.misses == FULL_POWER_MISSES and isinstance(steering.learner, Bayes):
                 steering.learner.doubt()
-        lost = watchdog.misses >= SEARCHING or self._unheard >= _DEAF
+        lost = watchdog.misses >= SEARCHING or self._unheard >= _BACK_OFF_UPLINKS
         if not steering.command.seq or steering.fallback:
             return
         self._unserved += 1
-        if lost or self._unserved >= (_LAPSE_LEARNING if steering.command.mode else _LAPSE):
+        lapse = _LAPSE_LEARNING if watchdog.silence == SILENCE else _LAPSE_SUMMARISED
+        if lost or self._unserved >= (lapse if steering.command.mode else _LAPSE):
+            self._expect_summaries(False)
             steering.fallback = self.save_due = True
             steering.survey_left = 0
             steering.refresh()
@@ -268,19 +301,29 @@ class Node:
         self._watchdog.quiet = self._unserved = 0
 
     def _heard(self) -> None:
-        lost = self._watchdog.misses >= SEARCHING or self._unheard >= _DEAF
-        if lost and self._steering.fallback:  # Now the news has a chance of arriving.
+        lost = self._watchdog.misses >= SEARCHING or self._unheard >= _BACK_OFF_UPLINKS
+        if lost and self._steering.fallback:  # The link is back, so tell the service of the fallback.
             self._outbox.greet()
         self._unheard = 0
         self._watchdog.alive()
 
-    def _take_feedback(self, feedback: frames.Feedback) -> None:
+    def _take_feedback(self, feedback: "frames.Feedback | frames.Summary") -> None:
         learner = self._steering.learner
-        self._unserved = 0  # The service lives, even if acknowledgements have told us all this.
-        if self._history.teach(feedback, learner):
+        self._unserved = 0  # The service is running, even if this feedback holds nothing new.
+        if isinstance(feedback, frames.Feedback):
+            news = self._history.teach(feedback, learner)
+        else:
+            news = isinstance(learner, Bayes) and self._history.teach_summary(feedback, learner)
+        if news:
             self._served()
-            if isinstance(learner, Bayes):
-                learner.replan()
+            self._expect_summaries(isinstance(feedback, frames.Summary))
+
+    def _expect_summaries(self, expected: bool) -> None:
+        self._watchdog.silence = SUMMARY_SILENCE if expected else SILENCE
+        learner = self._steering.learner
+        if isinstance(learner, Bayes):
+            learner.summarised = expected
+            learner.replan()
 
     def _obey(self, command: frames.Command) -> None:
         steering = self._steering
@@ -298,6 +341,8 @@ class Node:
         if steering.fallback or not old.seq or _lasting(command) != _lasting(old):
             self.save_due = True
         steering.command, steering.fallback = command, False
+        if not command.mode or steering.learner_id != (command.learner or self.config.learner):
+            self._expect_summaries(False)
         steering.use(command.learner or self.config.learner)
         steering.refresh()
         if old.mode or (command.dr, command.power_index, command.nb_trans) != (None, None, None):
@@ -313,4 +358,5 @@ class Node:
 
 def _lasting(command: frames.Command) -> bytes:
     """Return the part of a Command that stays in force: not its number, estimate or survey."""
-    return command.encode()[2:8]
+    payload = command.encode()
+    return payload[2:8] if command.bounds is None else payload[2:10]

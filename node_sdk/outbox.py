@@ -51,14 +51,20 @@ class Outbox:
             self._report_at = _REPORT_EVERY
             self.uplinks = self._airtime = self._radiated = self._supply = 0
 
-    def spent(self, sf: int, dbm: int, supply: int) -> None:
-        """Add a steered uplink to the next report. Each step of SF doubles its weight."""
+    def spent(self, sf: int, dbm: int, supply: int, copies: int = 1, listen: int = 0) -> None:
+        """Add a steered uplink to the next report. Each step of SF doubles its weight.
+
+        Repeats count as more power in the first copy's airtime, as the service cannot see them.
+        `listen` is the supply current that would pay for one copy's receive windows at SF7.
+        """
         if self.uplinks < _REPORT_EVERY:
             self.uplinks += 1
             self._airtime += 1 << sf
-            self._supply += supply << sf
-            self._radiated += _TENTHS_MW[dbm % 10] * 10 // 10 ** (3 - dbm // 10) << sf
+            self._supply += (supply * copies << sf) + listen * (copies - 1)
+            self._radiated += _TENTHS_MW[dbm % 10] * 10 // 10 ** (3 - dbm // 10) * copies << sf
 
     def means(self) -> tuple[float, float]:
         """Return the radiated milliwatts and supply milliamperes to report."""
-        return self._radiated // self._airtime / 10, self._supply // self._airtime / 10
+        return min(self._radiated // self._airtime, 0xFFFF) / 10, min(
+            self._supply // self._airtime, 0xFFFF
+        ) / 10

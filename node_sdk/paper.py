@@ -40,11 +40,11 @@ class Paper:
             self._best(_LEVELS, levels, level_bonuses, width),
         )
 
-    def arrived(self, choice: tuple[int, int, int], measured: bool) -> None:
+    def arrived(self, choice: tuple[int, int, int], measured: bool, copies: int = 1) -> None:
         """Reward the three base arms of a frame that arrived."""
         self._reward(choice, 1)
 
-    def missed(self, choice: tuple[int, int, int], certain: bool) -> None:
+    def missed(self, choice: tuple[int, int, int], certain: bool, copies: int = 1) -> None:
         """As in the paper's field test, a missing acknowledgement counts as a loss."""
         self._reward(choice, 0)
 

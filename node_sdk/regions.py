@@ -4,7 +4,7 @@ SFS = (7, 8, 9, 10, 11, 12)  # Bit 0 of an SF mask is SF7.
 _OVERHEAD = 13  # MHDR, FHDR, FPort and MIC.
 
 
-class Region:
+class RegionRules:
     """One region's limits. Build your own where national rules are stricter.
 
     `payloads` is the longest payload at SF7 to SF12, and 0 where the rate is forbidden; a dwell
@@ -51,14 +51,18 @@ def airtime_ms(sf: int, size: int) -> int:
 _FREE = (242, 242, 115, 51, 51, 51)
 _DWELL = (242, 125, 53, 11, 0, 0)  # At most 400 ms on air.
 
-PAPER = Region(0, (242,) * 6, 14, 6)  # The paper's model, for simulation: it has no rules.
-EU868 = Region(1, _FREE, 16, 7, duty_divisor=100)
-US915 = Region(2, _DWELL, 30, 14, min_channels=2, dr0_sf=10)
-AU915 = Region(3, _FREE, 30, 14, min_channels=2)
-AU915_DWELL = Region(3, _DWELL, 30, 14, min_channels=2)
-AS923 = Region(4, _DWELL, 16, 7, duty_divisor=100)
-AS923_NO_DWELL = Region(4, _FREE, 16, 7, duty_divisor=100)
-IN865 = Region(5, _FREE, 30, 10)
-KR920 = Region(6, _FREE, 14, 7)
-EU433 = Region(7, _FREE, 12, 5, duty_divisor=100)
-RU864 = Region(8, _FREE, 16, 7, duty_divisor=100)
+PAPER = RegionRules(0, (242,) * 6, 14, 6)  # The paper's model, for simulation: it has no rules.
+EU868 = RegionRules(1, _FREE, 16, 7, duty_divisor=100)
+US915 = RegionRules(2, _DWELL, 30, 14, min_channels=2, dr0_sf=10)
+AU915 = RegionRules(3, _FREE, 30, 14, min_channels=2)
+AU915_DWELL = RegionRules(3, _DWELL, 30, 14, min_channels=2)
+AS923 = RegionRules(4, _DWELL, 16, 7, duty_divisor=100)
+AS923_NO_DWELL = RegionRules(4, _FREE, 16, 7, duty_divisor=100)
+IN865 = RegionRules(5, _FREE, 30, 10)
+KR920 = RegionRules(6, _FREE, 14, 7)
+EU433 = RegionRules(7, _FREE, 12, 5, duty_divisor=100)
+RU864 = RegionRules(8, _FREE, 16, 7, duty_divisor=100)
+
+
+# The name in the first release.
+Region = RegionRules

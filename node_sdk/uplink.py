@@ -1,6 +1,6 @@
 """What the SDK says before an uplink, and what it is told afterwards."""
 
-from node_sdk.frames import Record
+from node_sdk.frames import PlainRecord
 
 UNKNOWN = 0  # Sent, and nothing heard. This is not a loss.
 HEARD = 1  # A downlink came that this uplink did not ask for.
@@ -9,7 +9,7 @@ UNANSWERED = 3  # It asked, and nothing came: the uplink or the answer was lost.
 LOST = 4  # Known to be lost. Only a simulator or a test bench can tell.
 
 
-class Settings(Record):
+class UplinkSettings(PlainRecord):
     """How to send the next uplink. None leaves that setting as the stack has it."""
 
     def __init__(self, channel_mask: int, adr: bool) -> None:
@@ -21,5 +21,10 @@ class Settings(Record):
         self.power_index: int | None = None
         self.power_dbm: int | None = None
         self.nb_trans: int | None = None
+        self.repeat_mask = channel_mask  # The channels for the transmissions after the first.
         self.link_check = False
         self.wait_ms = 0  # Until the duty cycle allows the uplink.
+
+
+# The name in the first release.
+Settings = UplinkSettings

@@ -6,8 +6,8 @@ from node_sdk import frames
 from node_sdk.adapters.at import Clock, Dialogue, ModemError, numbers
 from node_sdk.fixed import indices, mask_of
 from node_sdk.node import Node
-from node_sdk.regions import SFS, Region
-from node_sdk.uplink import DELIVERED, HEARD, UNANSWERED, UNKNOWN, Settings
+from node_sdk.regions import SFS, RegionRules
+from node_sdk.uplink import DELIVERED, HEARD, UNANSWERED, UNKNOWN, UplinkSettings
 
 TYPE_CHECKING = False  # MicroPython has no `typing`.
 if TYPE_CHECKING:
@@ -28,7 +28,7 @@ _DEFAULT_CHANNELS = 0b11  # In every region with channels of its own choosing; N
 _TIMEOUTS_PER_FRAME = 10  # A transmission and its two receive windows take many times a plain command's wait.
 
 
-def controls(region: Region) -> int:
+def controls(region: RegionRules) -> int:
     """Return what the adapter can set in a region, for `Config(controls=...)`.
 
     Where the rules demand two channels or more, the module cannot be held to one, and does not
@@ -46,7 +46,7 @@ class NotSent(Exception):
         self.wait_ms = wait_ms
 
 
-class Result(frames.Record):
+class Result(frames.PlainRecord):
     """What came back. `port` and `payload` are None unless a downlink was for the application."""
 
     def __init__(self) -> None:
@@ -140,7 +140,7 @@ class WioE5:
             self._set_full_power()
         self._set_adr(True)
 
-    def _apply(self, settings: Settings, confirmed: bool) -> None:
+    def _apply(self, settings: UplinkSettings, confirmed: bool) -> None:
         can = self.node.config.controls
         ours = self._allowed & (1 << self.node.config.channels) - 1
         narrowed = settings.channel is not None or settings.channel_mask != ours

@@ -31,12 +31,12 @@ def image(tmp_path_factory):
     return folder / "sdk.elf"
 
 
-def test_fits_8_kb_of_flash_and_512_bytes_of_ram(image):
+def test_fits_12_kb_of_flash_and_640_bytes_of_ram(image):
     assert {"cdlora_init", "cdlora_restore", "cdlora_us915", "cdlora_sx1262"} <= public_names()
     text, data, bss = map(int, arm("size", image).splitlines()[1].split()[:3])
     print(f"\nflash {text + data} bytes, RAM {data + bss} bytes")
-    assert text + data <= 8192
-    assert 0 < data + bss <= 512
+    assert text + data <= 12 * 1024
+    assert 0 < data + bss <= 640
 
 
 def test_uses_no_heap_and_no_floating_point(image):

@@ -17,16 +17,18 @@ from node_sdk.node import Node
 from tests.devices.tools import SANITIZE, WARNINGS, C, program, run
 
 SCALE = int(os.environ.get("CDLORA_FUZZ_SCALE", "1"))
-STATUS = frames.Status(1, frames.HYBRID)
+STATUS = frames.NodeStatus(1, frames.HYBRID)
 DOWNLINKS = [
     frames.Command(1, frames.HYBRID),
-    frames.Command(2, frames.DISTRIBUTED, channel_mask=0x0F, link=frames.Link(3, 2), learner=frames.CUCB),
+    frames.Command(
+        2, frames.DISTRIBUTED, channel_mask=0x0F, link=frames.LinkEstimate(3, 2), learner=frames.CUCB
+    ),
     frames.Command(3, frames.CENTRALIZED, dr=2, power_index=3, survey_rounds=1),
     frames.Feedback.of(31, [4.0, None, 12.0, 7.0] * 8),
 ]
 UPLINKS = [
     frames.Hello(STATUS, frames.EVERYTHING, 1, 0xFF, 14, 2, 1),
-    frames.Answer(STATUS, 1, 0, 0xFF, 0x3F, frames.Link(3, 2)),
+    frames.Answer(STATUS, 1, 0, 0xFF, 0x3F, frames.LinkEstimate(3, 2)),
     frames.Report(STATUS, 64, 25.1, 44.0, None),
 ]
 

@@ -69,7 +69,7 @@ def test_a_survey_takes_the_channel_that_the_frame_counter_names(device, region)
 
 def test_us915_keeps_to_an_assigned_pair_and_hops(device):
     air = device(region="US915")
-    assert air.order(Command(1, HYBRID, channel_mask=0b0010_0100)).refused == 0
+    assert air.order(Command(1, HYBRID, channel_mask=0b0010_0100, nb_trans=1)).refused == 0
     sent = air.uplinks(12)
     assert channels(sent) == {2, 5}
     assert all(first.channel != second.channel for first, second in pairwise(sent[:4]))
@@ -97,7 +97,7 @@ def test_us915_keeps_to_its_sub_band_while_the_network_leaves_all_channels_on(de
 
 def test_link_adr_req_changes_only_the_channels_of_a_device_that_learns(device, stack):
     air = device()
-    air.order(Command(1, HYBRID, dr=4, power_index=2))
+    air.order(Command(1, HYBRID, dr=4, power_index=2, nb_trans=1))
     air.enqueue(mac=link_adr_req(dr=1, power=6, mask=0b0011_0000, nb_trans=3))
     air.uplinks()
     sent = air.uplinks(8)
@@ -188,6 +188,29 @@ def test_nb_trans_repeats_a_frame(device):
     assert [each.frame.f_cnt - sent[0].frame.f_cnt for each in sent] == [0, 0, 0, 1, 1, 1]
 
 
+@both_regions
+def test_the_learner_repeats_a_frame_on_another_channel(device, region):
+    air = device(CENTRALIZED, region)
+    air.margin = lambda sent: 1
+    fastest = 5 if region == "EU868" else 3
+    air.order(Command(1, HYBRID, channel_mask=0b0110_0100, dr=fastest, link=frames.LinkEstimate(-6, 4)))
+    copies = [air.uplinks() for _ in range(12)]
+    assert all(len(each) > 1 and each[0].channel != each[1].channel for each in copies)
+    assert all(channels(each) <= {2, 5, 6} and len({c.frame.f_cnt for c in each}) == 1 for each in copies)
+    assert air.order(Command(2, CENTRALIZED, nb_trans=1)).channel_mask == 0xFF
+    assert channels(air.uplinks(60)) == set(range(8))
+
+
+@pytest.mark.parametrize("mask", [0b1111_0000, 0xFF])
+def test_the_networks_mask_is_obeyed_when_it_comes_between_repeats(device, mask):
+    air = device(CENTRALIZED)
+    air.order(Command(1, HYBRID, dr=5, link=frames.LinkEstimate(-6, 4)))
+    assert len(air.uplinks()) > 1
+    air.enqueue(mac=link_adr_req(dr=5, power=0, mask=mask))
+    air.uplinks(2)
+    assert air.order(Command(2, HYBRID)).channel_mask == mask
+
+
 def test_the_application_gets_its_own_downlinks_and_no_control_frame(device):
     air = device()
     air.enqueue(7, b"\x11hello")
@@ -220,7 +243,7 @@ def test_a_refused_uplink_is_not_counted_as_lost_and_asks_only_once(device):
 
 def test_mac_answers_too_long_for_a_header_do_not_stop_it(device):
     air = device()
-    air.order(Command(1, HYBRID, channel_mask=0b1000, dr=5))
+    air.order(Command(1, HYBRID, channel_mask=0b1000, dr=5, nb_trans=1))
     air.enqueue(mac=bytes([Cid.DEV_STATUS]) * 16)
     air.uplinks()
     if air.sent[-1].frame.f_port != 0:  # RadioLib flushes them itself.
@@ -249,7 +272,7 @@ def test_a_fixed_plan_needs_its_sub_band(console):
 @pytest.mark.parametrize("stack", ["radiolib"], indirect=True)
 def test_a_power_that_the_radio_lacks_gives_way_to_the_next(device):
     air = device(min_dbm=6)
-    air.order(Command(1, HYBRID, dr=3, power_index=7))
+    air.order(Command(1, HYBRID, dr=3, power_index=7, nb_trans=1))
     assert [(sent.sf, sent.dbm) for sent in air.uplinks(2)] == [(9, 6)] * 2
 
 

@@ -79,7 +79,7 @@ def test_a_commanded_channel_rate_and_power_reach_the_module(start):
 
 def test_an_unchanged_setting_is_not_written_again_but_a_changed_one_is_put_back(start, module):
     bench = start()
-    bench.order(Command(1, HYBRID, channel_mask=4, dr=4, power_index=2))
+    bench.order(Command(1, HYBRID, channel_mask=4, dr=4, power_index=2, nb_trans=1))
     bench.uplinks()
     module.writes.clear()
     bench.uplinks(5)
@@ -149,7 +149,7 @@ def test_a_restart_finds_every_channel_and_release_hands_them_back(start, module
 @pytest.mark.parametrize("released", [True, False], ids=["release", "centralized"])
 def test_the_networks_adr_gets_full_power_and_the_application_its_retries(start, module, released):
     bench = start()
-    bench.order(Command(1, HYBRID, power_index=7))
+    bench.order(Command(1, HYBRID, power_index=7, nb_trans=1))
     bench.uplinks(confirmed=True)
     assert (module.power, module.retry) == (2, 0)
     if released:

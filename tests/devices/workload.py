@@ -10,7 +10,9 @@ from node_sdk.uplink import DELIVERED, UNKNOWN
 UPLINKS = 640
 OUTAGE = range(420, 480)
 COMMANDS = {
-    100: frames.Command(1, frames.HYBRID, channel_mask=0x3C, link=frames.Link(-3.25, 2.625), target_pdr=0.9),
+    100: frames.Command(
+        1, frames.HYBRID, channel_mask=0x3C, link=frames.LinkEstimate(-3.25, 2.625), target_pdr=0.9
+    ),
     200: frames.Command(2, frames.CENTRALIZED, channel_mask=0xF0, survey_rounds=2, survey_dr=2),
     260: frames.Command(3, frames.DISTRIBUTED, nb_trans=2, target_pdr=0.995),
 }

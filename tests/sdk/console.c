@@ -64,6 +64,7 @@ static void next(void) {
     }
     printf("%d %d %d %d %d ", s.channel_mask, s.adr, s.channel, s.dr, s.sf);
     printf("%d %d %d %d %lu", s.power_index, s.power_dbm, s.nb_trans, s.link_check, (unsigned long)s.wait_ms);
+    printf(" %d", s.repeat_mask);
 }
 
 static void report(void) {

@@ -14,7 +14,17 @@ from node_sdk.uplink import UNKNOWN, Settings
 from tests.devices.tools import C_SOURCES, HERE, SANITIZE, C, program, run
 
 REFUSED = "refused"
-SETTINGS = ("channel", "dr", "sf", "power_index", "power_dbm", "nb_trans", "link_check", "wait_ms")
+SETTINGS = (
+    "channel",
+    "dr",
+    "sf",
+    "power_index",
+    "power_dbm",
+    "nb_trans",
+    "link_check",
+    "wait_ms",
+    "repeat_mask",
+)
 CHOICES = (
     "mode",
     "channels",
@@ -156,7 +166,7 @@ class RemoteNode:
     @property
     def status(self):
         seq, mode, learner, fallback, _ = map(int, self._ask("status").split())
-        return frames.Status(seq, mode, learner, bool(fallback))
+        return frames.NodeStatus(seq, mode, learner, bool(fallback))
 
     @property
     def save_due(self):

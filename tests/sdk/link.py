@@ -1,6 +1,7 @@
 """A node on a link that a test scripts, with the least of a service: feedback, if asked for."""
 
 import random
+import statistics
 from typing import NamedTuple
 
 from node_sdk import frames, regions, uplink
@@ -12,7 +13,17 @@ class Sent(NamedTuple):
     settings: uplink.Settings
     channel: int
     arrived: bool
-    control: frames.Record | None
+    control: frames.PlainRecord | None
+
+
+def summary_of(fcnt, heard, changed=False):
+    """`heard` holds the (channel, margin) of each uplink up to `fcnt`, or None for a lost one."""
+    by_channel = {c: [each[1] for each in heard if each and each[0] == c][-63:] for c in range(8)}
+    listed = sorted(filter(by_channel.get, by_channel), key=lambda c: -len(by_channel[c]))[:4]
+    rows = {c: (len(by_channel[c]), statistics.fmean(by_channel[c])) for c in listed}
+    errors = [margin - rows[c][1] for c in listed for margin in by_channel[c]]
+    spread = (sum(error**2 for error in errors) / max(len(errors) - len(listed), 1)) ** 0.5
+    return frames.Summary(fcnt, len(heard), heard.count(None), rows, spread, changed)
 
 
 class Link:
@@ -49,8 +60,12 @@ class Link:
         settings = node.next_uplink(len(control) if control else self.size, control=bool(control))
         channel, sf = self.random.choice(indices(settings.channel_mask)), settings.sf or self.stack_sf
         cut_db = 0 if settings.adr else config.dbm[0] - settings.power_dbm
-        margin = self.random.gauss(self.snr_db + self.offsets_db.get(channel, 0), self.spread_db)
-        margin += 7.5 + 2.5 * (sf - 7) - cut_db
+        for copy in range(settings.nb_trans or 1):
+            on = self.random.choice(indices(settings.repeat_mask)) if copy else channel
+            margin = self.random.gauss(self.snr_db + self.offsets_db.get(on, 0), self.spread_db)
+            margin += 7.5 + 2.5 * (sf - 7) - cut_db
+            if margin >= 0:
+                break
         arrived, dr = margin >= 0, config.region.dr0_sf - sf
         if arrived and settings.link_check:
             node.report(self.fcnt, uplink.DELIVERED, int(margin), dr=dr)

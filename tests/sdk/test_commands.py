@@ -14,7 +14,7 @@ def hellos(sent):
 def test_hello_is_repeated_ever_more_rarely_until_answered(make_node):
     link = Link(make_node, mode=CENTRALIZED)
     assert hellos(link.send(100)) == [2, 7, 24, 89]
-    assert link.command(1, CENTRALIZED).status == frames.Status(1, CENTRALIZED)
+    assert link.command(1, CENTRALIZED).status == frames.NodeStatus(1, CENTRALIZED)
     assert hellos(link.send(500)) == []
     link.node.joined()
     assert hellos(link.send(5)) == [2]
@@ -74,7 +74,7 @@ def test_the_survey_follows_the_answer_and_the_frame_counter(make_node):
 )
 def test_a_command_that_breaks_a_rule_is_refused_whole(make_node, config, fields, why):
     answer = Link(make_node, mode=CENTRALIZED, size=10, **config).command(1, HYBRID, **fields)
-    assert (answer.heard_seq, answer.refused, answer.status) == (1, why, frames.Status(0, CENTRALIZED))
+    assert (answer.heard_seq, answer.refused, answer.status) == (1, why, frames.NodeStatus(0, CENTRALIZED))
     assert answer.channel_mask == 0xFF
 
 
@@ -116,7 +116,7 @@ def test_the_applications_downlinks_are_left_alone(make_node):
     link = Link(make_node, port=50)
     assert not link.node.handle_downlink(205, Command(1, HYBRID).encode())
     assert link.node.handle_downlink(50, b"\x11\x01")
-    assert link.node.status == frames.Status(0, DISTRIBUTED)
+    assert link.node.status == frames.NodeStatus(0, DISTRIBUTED)
     assert link.node.control_frame() is None
 
 

@@ -61,13 +61,13 @@ def test_acknowledgements_alone_bring_the_power_down(make_node):
 def test_starts_from_the_estimate_that_the_service_hands_over(make_node):
     def first_choice(snr_db):
         link = Link(make_node, snr_db, mode=frames.CENTRALIZED)
-        answer = link.command(1, frames.HYBRID, link=frames.Link(snr_db, 2))
+        answer = link.command(1, frames.HYBRID, link=frames.LinkEstimate(snr_db, 2))
         assert answer.link.snr_db == pytest.approx(snr_db, abs=2)
         return link.send()[0].settings
 
     near, far = first_choice(15), first_choice(-12)
     assert near.sf == 7 and near.power_dbm <= 8
-    assert far.sf >= 11
+    assert far.sf >= 11 or (far.sf == 10 and far.nb_trans > 1)
 
 
 def test_reports_the_power_that_it_used(make_node):

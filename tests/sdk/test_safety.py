@@ -43,7 +43,7 @@ def test_the_duty_cycle_holds_across_a_wrap_of_the_clock(make_node):
         now_ms += settings.wait_ms
         assert 100 * on_air_ms == now_ms - (2**32 - 30_000)
         node.report(fcnt, uplink.DELIVERED, 5)
-        airtime_ms = regions.airtime_ms(settings.sf, 20 + settings.link_check)
+        airtime_ms = regions.airtime_ms(settings.sf, 20 + settings.link_check) * settings.nb_trans
         now_ms, on_air_ms = now_ms + airtime_ms, on_air_ms + airtime_ms
 
 
@@ -97,9 +97,9 @@ def test_limits_lapse_when_the_service_falls_silent(make_node, mode, uplinks):
     link.command(1, mode, channel_mask=0x03, sf_mask=0x20)
     assert channels(link.send(uplinks - 1)) == {0, 1}
     sent = link.send(40)
-    assert sent[2].control.status == frames.Status(1, mode, fallback=True)
+    assert sent[2].control.status == frames.NodeStatus(1, mode, fallback=True)
     assert channels(sent) - {0, 1}
-    assert link.command(2, mode, channel_mask=0x0C).status == frames.Status(2, mode)
+    assert link.command(2, mode, channel_mask=0x0C).status == frames.NodeStatus(2, mode)
 
 
 def test_limits_stay_while_feedback_only_repeats_what_acknowledgements_said(make_node):
@@ -110,7 +110,7 @@ def test_limits_stay_while_feedback_only_repeats_what_acknowledgements_said(make
         link.node.report(fcnt, uplink.DELIVERED)
         if fcnt % frames.WINDOW == 0:
             link.hand(frames.Feedback.of(fcnt, [10] * frames.WINDOW))
-    assert link.node.status == frames.Status(1, HYBRID)
+    assert link.node.status == frames.NodeStatus(1, HYBRID)
 
 
 @learners
@@ -120,7 +120,7 @@ def test_what_was_learnt_and_assigned_survives_a_reboot(make_node, learner):
     link.send(135)
     saved = link.flash
     assert link.reboot()
-    assert link.node.status == frames.Status(9, HYBRID, learner)
+    assert link.node.status == frames.NodeStatus(9, HYBRID, learner)
     assert link.node.save()[26:-4] == saved[26:-4]  # All but the gain and the doubt about it.
     sent = link.send(20)
     assert channels(sent) <= {4, 5, 6}

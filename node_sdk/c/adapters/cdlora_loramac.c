@@ -2,6 +2,8 @@
 
 #include <string.h>
 
+#include "LoRaMacCommands.h"
+
 /* In US915 the stack sends with at most this power while fewer than 50 channels are on. */
 enum { US915_TOP_INDEX = 5, US915_TOP_DBM = 20 };
 
@@ -67,29 +69,60 @@ static uint16_t usable_channels(const cdlora_loramac_t *adapter) {
     return usable;
 }
 
-/* Sends on one of the `wanted` channels, or on any if there are none. The network's mask is whole
- * when the receive windows open, so its MAC commands mean what they say and it is never saved narrowed. */
-static LoRaMacStatus_t request_on(cdlora_loramac_t *adapter, McpsReq_t *request, uint16_t wanted) {
+#if defined(REGION_US915) || defined(REGION_AU915)
+/* US915 refuses a mask of one channel. So leave the mask, and shorten the list of channels that have
+ * not had their turn. The SDK itself keeps hopping over two or more. */
+static void give_turn(cdlora_loramac_t *adapter, uint16_t wanted) {
+    uint16_t *waiting = adapter->stack->RegionGroup1.ChannelsMaskRemaining;
+    unsigned word = adapter->first_channel / 16;
+    wanted = (uint16_t)(wanted << adapter->first_channel % 16);
+    if (waiting[word] & wanted) wanted &= waiting[word];
+    memset(waiting, 0, 4 * sizeof *waiting);
+    waiting[word] = wanted;
+}
+#endif
+
+/* Sends on one of the `wanted` channels, or on any if there are none, and any repeats on `repeats`. */
+static LoRaMacStatus_t request_on(cdlora_loramac_t *adapter, McpsReq_t *request, uint16_t wanted, uint16_t repeats) {
     if (!wanted) return LoRaMacMcpsRequest(request);
+    LoRaMacStatus_t status;
 #if defined(REGION_US915) || defined(REGION_AU915)
     if (has_fixed_plan(adapter)) {
-        /* US915 refuses a mask of one channel. So leave the mask, and shorten the list of channels
-         * that have not had their turn. The SDK itself keeps hopping over two or more. */
-        uint16_t *waiting = adapter->stack->RegionGroup1.ChannelsMaskRemaining;
-        unsigned word = adapter->first_channel / 16;
-        wanted = (uint16_t)(wanted << adapter->first_channel % 16);
-        if (waiting[word] & wanted) wanted &= waiting[word];
-        memset(waiting, 0, 4 * sizeof *waiting);
-        waiting[word] = wanted;
-        return LoRaMacMcpsRequest(request);
+        give_turn(adapter, wanted);
+        status = LoRaMacMcpsRequest(request);
+        if (repeats) { /* The stack strikes each channel off, so a third copy needs the first one back. */
+            bool enough = adapter->stack->MacGroup2.MacParams.ChannelsNbTrans < 3 || repeats & (repeats - 1);
+            give_turn(adapter, enough ? repeats : repeats | wanted);
+        }
+        return status;
     }
 #endif
     /* The stack picks the channel before it returns, and then refuses the MIB until it is idle. */
     uint16_t *mask = adapter->stack->RegionGroup2.ChannelsMask, networks = *mask;
     *mask = wanted;
-    LoRaMacStatus_t status = LoRaMacMcpsRequest(request);
+    status = LoRaMacMcpsRequest(request);
     *mask = networks | *mask; /* Its ADR back-off may have turned the default channels on. */
+    if (repeats && status == LORAMAC_STATUS_OK) {
+        adapter->networks_mask = *mask;
+        *mask = repeats;
+    }
     return status;
+}
+
+/* Gives the network its mask back after repeats, before the stack saves it. A downlink may have
+ * changed the narrowed one: LinkADRReq replaces a mask whole, and NewChannelReq sets or clears one bit. */
+static void restore_mask(cdlora_loramac_t *adapter) {
+    RegionNvmDataGroup2_t *plan = &adapter->stack->RegionGroup2;
+    uint16_t networks = adapter->networks_mask;
+    MacCommand_t *answer = NULL;
+    adapter->networks_mask = 0;
+    if (!networks) return;
+    for (LoRaMacCommandsGetCmd(MOTE_MAC_LINK_ADR_ANS, &answer); answer; answer = answer->Next) {
+        if (answer->CID == MOTE_MAC_LINK_ADR_ANS && (answer->Payload[0] & 7) == 7) return;
+    }
+    for (unsigned i = 0; i < 16; i++) {
+        if (networks >> i & 1 && plan->Channels[i].Frequency) plan->ChannelsMask[0] |= (uint16_t)(1u << i);
+    }
 }
 
 /* A value that the stack refuses leaves the old one in force, which is better than not sending. */
@@ -122,6 +155,7 @@ LoRaMacStatus_t cdlora_loramac_send(cdlora_loramac_t *adapter, uint8_t port, con
     if (LoRaMacIsBusy()) return LORAMAC_STATUS_BUSY;
     if (adapter->stack->MacGroup2.NetworkActivation == ACTIVATION_TYPE_NONE) return LORAMAC_STATUS_NO_NETWORK_JOINED;
 
+    restore_mask(adapter); /* In case the last uplink never had its confirm. */
     uint16_t usable = usable_channels(adapter);
     cdlora_set_channels(&adapter->node, usable);
     cdlora_settings_t settings;
@@ -143,7 +177,8 @@ LoRaMacStatus_t cdlora_loramac_send(cdlora_loramac_t *adapter, uint8_t port, con
     }
     bool narrowed = settings.channel != CDLORA_NONE || settings.channel_mask != usable;
     narrowed = narrowed && dr <= fastest_dr(adapter->config.region); /* Faster rates have their own channels. */
-    LoRaMacStatus_t status = request_on(adapter, &request, narrowed ? settings.channel_mask & usable : 0);
+    uint16_t repeats = settings.channel != CDLORA_NONE && settings.nb_trans > 1 ? settings.repeat_mask & usable : 0;
+    LoRaMacStatus_t status = request_on(adapter, &request, narrowed ? settings.channel_mask & usable : 0, repeats);
     adapter->in_flight = status == LORAMAC_STATUS_OK;
     if (status == LORAMAC_STATUS_DUTYCYCLE_RESTRICTED) adapter->wait_ms = request.ReqReturn.DutyCycleWaitTime;
     return status;
@@ -157,6 +192,7 @@ static void report(cdlora_loramac_t *adapter) {
 void cdlora_loramac_mcps_confirm(cdlora_loramac_t *adapter, const McpsConfirm_t *confirm) {
     cdlora_sent_t *sent = &adapter->sent;
     uint32_t channel = confirm->Channel - adapter->first_channel;
+    restore_mask(adapter);
     sent->fcnt = confirm->UpLinkCounter;
     sent->channel = channel < adapter->config.channels ? (int8_t)channel : CDLORA_NONE;
     sent->dr = (int8_t)confirm->Datarate;
@@ -173,6 +209,7 @@ void cdlora_loramac_mlme_confirm(cdlora_loramac_t *adapter, const MlmeConfirm_t 
     bool ok = confirm->Status == LORAMAC_EVENT_INFO_STATUS_OK;
     if (confirm->MlmeRequest == MLME_JOIN && ok) {
         adapter->check_queued = false;
+        adapter->networks_mask = 0;
         cdlora_joined(&adapter->node);
     } else if (confirm->MlmeRequest == MLME_LINK_CHECK) {
         adapter->check_queued = false;

@@ -25,6 +25,7 @@ typedef struct {
     cdlora_radio_t radio;
     cdlora_sent_t sent;
     LoRaMacNvmData_t *stack;
+    uint16_t networks_mask; /* While the stack's mask is narrowed for repeats; else 0. */
     uint8_t first_channel;
     bool in_flight, check_queued;
 } cdlora_loramac_t;

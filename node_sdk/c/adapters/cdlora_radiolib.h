@@ -81,14 +81,20 @@ class CdloraNode : public LoRaWANNode {
             sent.channel = channel < config.channels ? (int8_t)channel : (int8_t)CDLORA_NONE;
             sent.dr = (int8_t)used.dr;
         }
-        return LoRaWANNode::receiveDownlink();
+        int16_t state = LoRaWANNode::receiveDownlink();
+        if (depth == 1 && state == RADIOLIB_ERR_NONE && repeatsLeft) {
+            repeatsLeft--;
+            narrow(repeatMask);
+        }
+        return state;
     }
 
   private:
     cdlora_config_t config;
     cdlora_sent_t sent = {};
     bool steering = false;
-    uint8_t depth = 0;
+    uint8_t depth = 0, repeatsLeft = 0;
+    uint16_t repeatMask = 0;
 
     bool hasFixedPlan() const { return band->bandType == RADIOLIB_LORAWAN_BAND_FIXED; }
     unsigned firstChannel() const { return hasFixedPlan() ? 8u * (subBand - 1u) : 0; }
@@ -119,6 +125,8 @@ class CdloraNode : public LoRaWANNode {
         apply(settings);
         bool narrowed = settings.channel != CDLORA_NONE || settings.channel_mask != usable;
         if (narrowed && channels[RADIOLIB_LORAWAN_UPLINK].dr <= fastestDr()) narrow(settings.channel_mask & usable);
+        repeatMask = settings.repeat_mask & usable;
+        repeatsLeft = settings.channel != CDLORA_NONE && nbTrans ? (uint8_t)(nbTrans - 1) : 0;
         return true;
     }
 

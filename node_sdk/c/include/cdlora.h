@@ -92,7 +92,7 @@ typedef struct {
 } cdlora_config_t;
 
 #define CDLORA_CONFIG(region, radio, mode) \
-    { (region), (radio), (mode), 8, CDLORA_BAYES, CDLORA_EVERYTHING, CDLORA_DEFAULT_PORT, 1, 3, false, 980 }
+    { (region), (radio), (mode), 8, CDLORA_BAYES, CDLORA_EVERYTHING, CDLORA_DEFAULT_PORT, 1, 3, false, 960 }
 
 /* How to send the next uplink. CDLORA_NONE leaves that setting as the stack has it. */
 typedef struct {
@@ -106,6 +106,7 @@ typedef struct {
     int8_t nb_trans;
     bool adr;
     bool link_check;
+    uint16_t repeat_mask; /* The channels for the transmissions after the first. */
 } cdlora_settings_t;
 
 /* What became of an uplink. The last three are CDLORA_NONE where the stack does not tell. */
@@ -146,7 +147,7 @@ bool cdlora_control_frame(const cdlora_t *node, uint8_t frame[CDLORA_FRAME_SIZE]
 /* Says which channels the stack has and the network allows. An empty mask is ignored. */
 void cdlora_set_channels(cdlora_t *node, uint16_t mask);
 
-/* Says that a new session has begun. What was learnt and assigned is kept. */
+/* Says that a new session has begun. The device may have been moved, so it checks its link. */
 void cdlora_joined(cdlora_t *node);
 
 /* Writes the state to keep over a reboot, and returns its length. */

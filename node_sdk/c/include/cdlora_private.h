@@ -1,11 +1,12 @@
 /* The layout of a node. It is here only so that callers can allocate one; use no field of it.
- * The names are those of the Python SDK, which explains them. Bytes come first because a
- * Cortex-M0+ reaches small offsets in one instruction. */
+ * The names are those of the Python SDK, which explains them. Sizes and order suit a
+ * Cortex-M0+, which reaches the first 32 bytes, halfwords or words in one instruction. */
 #ifndef CDLORA_PRIVATE_H
 #define CDLORA_PRIVATE_H
 
 typedef struct {
     uint16_t channels, levels, sfs, loss_steps;
+    uint16_t most_copies, least_margin, budget, size, watched;
 } cdlora_limits_t;
 
 typedef struct {
@@ -13,7 +14,15 @@ typedef struct {
 } cdlora_channel_t;
 
 typedef struct {
-    int32_t gain, gain_var, noise, readings, crowding;
+    uint16_t frames, lost, weak;
+} cdlora_counts_t;
+
+/* Saved state holds the words from `gain` to the last channel in use. */
+typedef struct {
+    uint16_t repeat_mask, probe;
+    cdlora_counts_t counts[3];
+    int32_t shared, drift_var, usual_gain, reverted, summaries, least_loss;
+    int32_t gain, gain_var, noise, readings, stray_q16;
     cdlora_channel_t channel[CDLORA_MAX_CHANNELS];
 } cdlora_bayes_t;
 
@@ -26,24 +35,24 @@ typedef struct {
 
 typedef struct {
     uint8_t mode, learner_id, misses, quiet, unheard, survey_left, level_count, min_channels;
-    bool fallback, served, hand_over, save_due, answer_due, watched, started, pending;
-    uint8_t command[CDLORA_FRAME_SIZE];
-    uint8_t order_dr, order_power, order_nb_trans, first_index, staleness;
+    bool fallback, served, hand_over, link_check, summarised, save_due;
+    uint8_t order_dr, order_nb_trans, staleness, size, kind, nb_trans, first_index;
+    bool answer_due, started, pending, confirmed;
+    uint8_t heard_seq, refused, report_at, order_power, unsummarised, plan_size, last_sf;
     uint16_t available, round, fcnt, hello_in, hello_gap, choice, unserved;
-    int16_t credit, drift;
-    cdlora_limits_t limits, plan_limits;
+    cdlora_limits_t limits;
     const cdlora_config_t *config;
     uint32_t uplinks, sent_ms, off_ms, start_ms, airtime, radiated, supply;
-    uint8_t head, plan_size, heard_seq, refused, reported, report_at, size, kind, nb_trans;
-    int8_t last_sf;
-    bool link_check;
+    uint32_t reported, usual_size;
+    int32_t error_sum, credit;
+    uint8_t command[CDLORA_FRAME_SIZE];
+    cdlora_limits_t plan_limits;
     uint16_t plan[8];
-    uint16_t history[40];
     union {
         cdlora_bayes_t bayes;
         cdlora_paper_t paper;
-        uint32_t words[37 + 2 * CDLORA_MAX_CHANNELS];
     } learner;
+    uint16_t history[104]; /* Newest first. */
 } cdlora_t;
 
 #endif

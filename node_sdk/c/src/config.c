@@ -22,6 +22,18 @@ uint32_t cdlora_supply(const cdlora_t *node, unsigned level) {
     return node->config->radio->supply[step(node, level)];
 }
 
+uint32_t cdlora_charge(const cdlora_t *node, unsigned choice, unsigned size) {
+    uint32_t listening = UINT32_C(50) * node->config->radio->listen;
+    return cdlora_airtime_ms(SF_OF(choice), size) * cdlora_supply(node, LEVEL_OF(choice)) + listening;
+}
+
+int32_t cdlora_energy(const cdlora_t *node, unsigned choice) {
+    enum { TYPICAL_SIZE = 20 };
+    int32_t cost = cdlora_log2(cdlora_charge(node, choice, TYPICAL_SIZE), 8);
+    cost -= cdlora_log2(cdlora_charge(node, 0, TYPICAL_SIZE), 8);
+    return cdlora_exp2(cdlora_clamp((cost * 205 >> 8) + 2048, 0, 20 << 8)) >> 8;
+}
+
 unsigned cdlora_level(const cdlora_t *node, unsigned power_index) {
     return (unsigned)cdlora_clamp((int32_t)power_index - node->first_index, 0, node->level_count - 1);
 }

@@ -1,9 +1,17 @@
-/* Integer arithmetic. Division is by shifts: a Cortex-M0+ has no divider, and the compiler's
- * routines for it would take a sixth of the flash budget. */
+/* Integer arithmetic. Division and 64-bit products are by shifts: a Cortex-M0+ has neither, and the
+ * compiler's routines for them would take over a kilobyte of flash. */
 #include "internal.h"
 
 int32_t cdlora_clamp(int32_t value, int32_t low, int32_t high) {
     return value < low ? low : value > high ? high : value;
+}
+
+uint64_t cdlora_multiply64(uint32_t one, uint32_t other) {
+    uint64_t product = 0;
+    for (uint64_t term = one; other; other >>= 1, term <<= 1) {
+        if (other & 1) product += term;
+    }
+    return product;
 }
 
 /* The denominator is below 2^31. */
@@ -26,11 +34,22 @@ int32_t cdlora_divide(int32_t numerator, int32_t denominator) {
     return numerator < 0 ? -quotient : quotient;
 }
 
+uint32_t cdlora_remainder(uint32_t numerator, uint32_t denominator) {
+    return numerator - (uint32_t)cdlora_divide64(numerator, denominator) * denominator;
+}
+
+int32_t cdlora_exp2(int32_t value) {
+    int32_t part = value & 255;
+    return (256 + (part * (168 + (88 * part >> 8)) >> 8)) << (value >> 8);
+}
+
 /* The value is below 2^48. */
 int32_t cdlora_isqrt(uint64_t value) {
-    uint32_t root = 0;
-    for (uint32_t bit = UINT32_C(1) << 23; bit; bit >>= 1) {
-        if ((uint64_t)(root | bit) * (root | bit) <= value) root |= bit;
+    uint32_t root = 0, rest = 0;
+    for (unsigned pair = 0; pair < 32; pair++, value <<= 2) {
+        rest = rest << 2 | (uint32_t)(value >> 62);
+        root <<= 1;
+        if (rest > 2 * root) rest -= 2 * root++ + 1;
     }
     return (int32_t)root;
 }
@@ -39,7 +58,7 @@ int32_t cdlora_log2(uint32_t value, unsigned bits) {
     int32_t result = 31;
     for (; !(value >> 31); value <<= 1) result--;
     while (bits--) {
-        uint64_t square = (uint64_t)value * value;
+        uint64_t square = cdlora_multiply64(value, value);
         bool carry = square >> 63;
         value = (uint32_t)(carry ? square >> 32 : square >> 31);
         result = result * 2 + carry;
@@ -78,6 +97,7 @@ void cdlora_fill(void *to, int byte, size_t size) {
     while (size--) ((volatile uint8_t *)to)[size] = (uint8_t)byte;
 }
 
+/* From the end backwards, so it may move data up within one array. */
 void cdlora_copy(void *to, const void *from, size_t size) {
     while (size--) ((volatile uint8_t *)to)[size] = ((const uint8_t *)from)[size];
 }

@@ -22,15 +22,34 @@ typedef char cdlora_needs_1_to_16_channels[CDLORA_MAX_CHANNELS >= 1 && CDLORA_MA
 #define LEVEL_OF(choice) ((choice) >> 8 & 15u)
 #define KNOWN 0x1000u /* In the history: the SDK steered this uplink, */
 #define OPEN 0x2000u  /* and has not yet learnt from it. */
+#define MOST_COPIES 3
+#define COPIES(copies) ((unsigned)(copies) << 14) /* In a plan and in the history. */
+#define COPIES_OF(choice) ((choice) >> 14 & 3u)
 
-enum { WORRIED = 3, SEARCHING = 6, DEAD = 12, DEAF = 96 };
-enum { NOTHING = 0, COMMAND = 0x11, FEEDBACK = 0x12, HELLO = 0x18, ANSWER = 0x19, REPORT = 0x1A };
+#define GAIN_VAR (64 * DB)
+#define OFFSET_VAR (6 * DB)
+#define LEAST_NOISE (2 * DB)
+#define MOST_NOISE (100 * DB)
+#define MOST_READINGS 96
+#define BAD_CHANNEL 512
+#define STRAY(belief) ((belief)->stray_q16 >> 4)
+#define EACH_CHANNEL(node, c) \
+    for (cdlora_channel_t *c = (node)->learner.bayes.channel, *end = c + (node)->config->channels; c < end; c++)
+
+enum { FULL_POWER_MISSES = 3, SEARCHING = 6, DEAD = 12, BACK_OFF_UPLINKS = 96, SILENCE = 72, SUMMARY_SILENCE = 104 };
+enum { SUMMARY_WINDOW = 96, DEPTH = 104 };
+enum { NOTHING = 0, COMMAND = 0x11, FEEDBACK = 0x12, BOUNDED_COMMAND = 0x13, SUMMARY = 0x14 };
+enum { HELLO = 0x18, ANSWER = 0x19, REPORT = 0x1A };
 enum { REFUSED_MODE = 16, STALE = 32 };
 enum { AT_SEQ = 1, AT_FLAGS, AT_CHANNELS, AT_SFS = 5, AT_RATE, AT_LOSS, AT_SNR, AT_SPREAD, AT_SURVEY };
+enum { AT_MARGIN = AT_SNR, AT_BUDGET }; /* In a command with bounds. */
 
 /* fixed.c */
 int32_t cdlora_clamp(int32_t value, int32_t low, int32_t high);
 int32_t cdlora_divide(int32_t numerator, int32_t denominator);
+uint32_t cdlora_remainder(uint32_t numerator, uint32_t denominator);
+int32_t cdlora_exp2(int32_t value);
+uint64_t cdlora_multiply64(uint32_t one, uint32_t other);
 uint64_t cdlora_divide64(uint64_t numerator, uint32_t denominator);
 int32_t cdlora_isqrt(uint64_t value);
 int32_t cdlora_log2(uint32_t value, unsigned bits);
@@ -49,19 +68,49 @@ uint32_t cdlora_airtime_ms(unsigned sf, unsigned size);
 bool cdlora_configure(cdlora_t *node, const cdlora_config_t *config);
 int cdlora_dbm(const cdlora_t *node, unsigned level);
 uint32_t cdlora_supply(const cdlora_t *node, unsigned level);
+uint32_t cdlora_charge(const cdlora_t *node, unsigned choice, unsigned size);
+int32_t cdlora_energy(const cdlora_t *node, unsigned choice);
 unsigned cdlora_level(const cdlora_t *node, unsigned power_index);
 
-/* bayes.c. All but the first four do nothing while the paper's bandit is in use. */
+/* normal.c */
+int32_t cdlora_tail(int32_t eighths);
+int32_t cdlora_below_zero(int32_t mean, int32_t deviation);
+int32_t cdlora_mills(int32_t eighths);
+int32_t cdlora_shrinkage(int32_t eighths);
+int32_t cdlora_untruncated_score(int32_t mean, int32_t deviation);
+
+/* losses.c */
+int32_t cdlora_either(int32_t one, int32_t other);
+int32_t cdlora_frame_loss(int32_t weak, unsigned copies, int32_t stray, int32_t shared);
+void cdlora_losses_add(cdlora_bayes_t *belief, unsigned copies, int32_t frames, int32_t lost, int32_t weak);
+void cdlora_losses_forget(cdlora_bayes_t *belief);
+void cdlora_losses_fit(cdlora_bayes_t *belief);
+
+/* belief.c. The first group needs `bayes` in use; the second does nothing without it. */
 void cdlora_bayes_start(cdlora_t *node);
-unsigned cdlora_bayes_choose(cdlora_t *node, unsigned slot, const cdlora_limits_t *limits, bool watched);
+int32_t cdlora_root(int32_t variance);
+int32_t cdlora_weak(const cdlora_t *node, unsigned choice);
+int32_t cdlora_update(cdlora_bayes_t *belief, cdlora_channel_t *channel, int32_t noise, int32_t error, int32_t shrink);
+void cdlora_widen(cdlora_bayes_t *belief, int32_t variance);
+int32_t cdlora_mean_offset(const cdlora_t *node, unsigned mask);
+void cdlora_start_over(cdlora_t *node);
+void cdlora_too_weak(cdlora_t *node, unsigned choice);
 void cdlora_bayes_arrived(cdlora_t *node, unsigned choice, bool measured);
 void cdlora_bayes_missed(cdlora_t *node, unsigned choice, bool certain);
 int32_t cdlora_bayes_margin(const cdlora_t *node, unsigned choice);
+int32_t cdlora_untruncated(const cdlora_t *node, int32_t margin);
 void cdlora_bayes_measured(cdlora_t *node, unsigned channel, int32_t error, int32_t frames);
+
 void cdlora_bayes_doubt(cdlora_t *node);
 void cdlora_bayes_forget(cdlora_t *node);
 bool cdlora_bayes_link(const cdlora_t *node, uint8_t link[2]);
 void cdlora_bayes_adopt(cdlora_t *node, const uint8_t link[2]);
+
+/* bayes.c */
+unsigned cdlora_bayes_choose(cdlora_t *node, unsigned fcnt, const cdlora_limits_t *limits);
+unsigned cdlora_cheapest(const cdlora_t *node, unsigned channel, unsigned levels, unsigned most_copies);
+unsigned cdlora_repeat_channels(const cdlora_bayes_t *belief, unsigned first);
+int32_t cdlora_stray(const cdlora_bayes_t *belief, unsigned channel);
 #define REPLAN 64
 
 /* paper.c */
@@ -70,10 +119,12 @@ void cdlora_paper_reward(cdlora_t *node, unsigned choice, bool reward);
 
 /* steering.c */
 void cdlora_use(cdlora_t *node, unsigned learner_id);
-unsigned cdlora_choose(cdlora_t *node, unsigned slowest, bool watched);
+unsigned cdlora_choose(cdlora_t *node, unsigned slowest, unsigned misses, bool watched, bool sturdy,
+                       uint16_t *repeat_mask);
 void cdlora_teach(cdlora_t *node, unsigned choice, bool arrived, bool sure);
 
 /* orders.c */
+extern const uint8_t cdlora_blank_command[CDLORA_FRAME_SIZE]; /* Leaves every choice open. */
 bool cdlora_is_command(const uint8_t *frame);
 unsigned cdlora_refusal(const cdlora_t *node, unsigned available, const uint8_t *command);
 void cdlora_refresh(cdlora_t *node);
@@ -83,17 +134,22 @@ void cdlora_obey(cdlora_t *node, const uint8_t *command);
 void cdlora_history_add(cdlora_t *node, uint32_t fcnt, unsigned entry);
 bool cdlora_history_teach(cdlora_t *node, const uint8_t *feedback);
 
+/* summaries.c */
+bool cdlora_summary_teach(cdlora_t *node, const uint8_t *frame);
+
 /* watchdog.c */
 bool cdlora_wants_check(const cdlora_t *node);
 void cdlora_watch(cdlora_t *node, unsigned outcome);
 void cdlora_heard(cdlora_t *node);
 void cdlora_served(cdlora_t *node);
+void cdlora_look_again(cdlora_t *node);
+void cdlora_expect_summaries(cdlora_t *node, bool expected);
 
 /* outbox.c */
 void cdlora_greet(cdlora_t *node);
 void cdlora_answer(cdlora_t *node, unsigned seq, unsigned refused);
 unsigned cdlora_due(const cdlora_t *node);
 void cdlora_outbox_sent(cdlora_t *node, unsigned kind);
-void cdlora_spent(cdlora_t *node, unsigned choice);
+void cdlora_spent(cdlora_t *node, unsigned choice, unsigned copies);
 
 #endif

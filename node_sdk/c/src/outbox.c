@@ -1,7 +1,7 @@
 /* Which control frame the device owes the service, and its bytes. */
 #include "internal.h"
 
-enum { FIRST_HELLO = 2, LONGEST_GAP = 1024, REPORT_EVERY = 255 };
+enum { FIRST_HELLO = 2, LONGEST_GAP = 1024, REPORT_EVERY = 255, EXTENDED = 0x80 };
 
 void cdlora_greet(cdlora_t *node) {
     node->hello_in = FIRST_HELLO;
@@ -35,7 +35,7 @@ void cdlora_outbox_sent(cdlora_t *node, unsigned kind) {
     }
 }
 
-void cdlora_spent(cdlora_t *node, unsigned choice) {
+void cdlora_spent(cdlora_t *node, unsigned choice, unsigned copies) {
     static const uint16_t tenths_mw[] = { 1000, 1259, 1585, 1995, 2512, 3162, 3981, 5012, 6310, 7943 };
     int dbm = cdlora_dbm(node, LEVEL_OF(choice));
     int32_t scale = 1;
@@ -43,8 +43,13 @@ void cdlora_spent(cdlora_t *node, unsigned choice) {
     for (; dbm < 30; dbm += 10) scale *= 10;
     node->reported++;
     node->airtime += 1u << SF_OF(choice);
-    node->supply += cdlora_supply(node, LEVEL_OF(choice)) << SF_OF(choice);
-    node->radiated += (uint32_t)cdlora_divide(tenths_mw[dbm - 30] * INT32_C(10), scale) << SF_OF(choice);
+    node->supply += cdlora_supply(node, LEVEL_OF(choice)) * copies << SF_OF(choice);
+    node->supply += (node->config->radio->listen * UINT32_C(11) >> 4) * (copies - 1);
+    node->radiated += (uint32_t)cdlora_divide(tenths_mw[dbm - 30] * INT32_C(10), scale) * copies << SF_OF(choice);
+}
+
+static uint32_t mean(const cdlora_t *node, uint32_t sum) {
+    return (uint32_t)cdlora_clamp((int32_t)cdlora_divide64(sum, node->airtime), 0, UINT16_MAX);
 }
 
 bool cdlora_control_frame(const cdlora_t *node, uint8_t frame[CDLORA_FRAME_SIZE]) {
@@ -66,11 +71,11 @@ bool cdlora_control_frame(const cdlora_t *node, uint8_t frame[CDLORA_FRAME_SIZE]
         frame[3] = node->heard_seq;
         frame[4] = node->refused;
         cdlora_put(frame + 5, node->limits.channels, 2);
-        frame[7] = (uint8_t)node->limits.sfs;
+        frame[7] = (uint8_t)(node->limits.sfs | EXTENDED);
     } else {
-        frame[3] = node->reported;
-        cdlora_put(frame + 4, (uint32_t)cdlora_divide64(node->radiated, node->airtime), 2);
-        cdlora_put(frame + 6, (uint32_t)cdlora_divide64(node->supply, node->airtime), 2);
+        frame[3] = (uint8_t)node->reported;
+        cdlora_put(frame + 4, mean(node, node->radiated), 2);
+        cdlora_put(frame + 6, mean(node, node->supply), 2);
     }
     frame[10] = (uint8_t)cdlora_crc32(frame, 10);
     return true;

@@ -30,7 +30,7 @@ static unsigned best(const cdlora_t *node, unsigned first, unsigned mask) {
         if (!(mask >> index & 1)) continue;
         uint32_t count = paper->arm[first + index].count;
         if (!count) return index;
-        uint64_t width = (uint64_t)(uint32_t)cdlora_log2(paper->t, 20) * TWO_LN_2;
+        uint64_t width = cdlora_multiply64((uint32_t)cdlora_log2(paper->t, 20), TWO_LN_2);
         int32_t bound = cdlora_isqrt(cdlora_divide64(width, count));
         bound += (int32_t)cdlora_divide64((uint64_t)paper->arm[first + index].arrivals << 20, count);
         bound += (int32_t)bonus(node, first, mask, index);

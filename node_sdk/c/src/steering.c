@@ -19,9 +19,8 @@ void cdlora_teach(cdlora_t *node, unsigned choice, bool arrived, bool sure) {
     }
 }
 
-static unsigned in_turn(const cdlora_t *node, int32_t turn) {
-    int32_t count = (int32_t)cdlora_count(node->available);
-    turn -= cdlora_divide(turn, count) * count;
+static unsigned in_turn(const cdlora_t *node, uint32_t turn) {
+    turn = cdlora_remainder(turn, cdlora_count(node->available));
     for (unsigned channel = 0;; channel++) {
         if (node->available >> channel & 1 && !turn--) return channel;
     }
@@ -38,23 +37,36 @@ static unsigned learners_choice(cdlora_t *node, unsigned fcnt, unsigned slowest,
     limits.sfs &= (uint16_t)((2u << slowest) - 1);
     if (!limits.sfs) limits.sfs = (uint16_t)(1u << slowest);
     if (node->learner_id == CDLORA_CUCB) return cdlora_paper_choose(node, &limits);
-    return cdlora_bayes_choose(node, fcnt % SLOTS, &limits, watched);
+    if (limits.budget) limits.size = (uint16_t)((node->usual_size + 31) >> 5 << 1);
+    limits.watched = watched;
+    return cdlora_bayes_choose(node, fcnt, &limits);
 }
 
-unsigned cdlora_choose(cdlora_t *node, unsigned slowest, bool watched) {
-    unsigned channel = 0, sf = FREE, level = FREE, misses = node->misses;
+unsigned cdlora_choose(cdlora_t *node, unsigned slowest, unsigned misses, bool watched, bool sturdy,
+                       uint16_t *repeat_mask) {
+    unsigned channel = 0, sf = FREE, level = FREE, copies = 1;
     uint16_t fcnt = (uint16_t)(node->fcnt + 1u);
+    bool bayes = node->learner_id == CDLORA_BAYES;
+    *repeat_mask = 0;
     if (node->mode != CDLORA_CENTRALIZED) {
         unsigned choice = learners_choice(node, fcnt, slowest, watched);
         channel = CHANNEL_OF(choice);
         sf = SF_OF(choice);
         level = LEVEL_OF(choice);
-        if (misses >= (node->learner_id == CDLORA_BAYES ? WORRIED : DEAD)) {
+        if (bayes) {
+            copies = COPIES_OF(choice);
+            *repeat_mask = (uint16_t)cdlora_repeat_channels(&node->learner.bayes, channel);
+        }
+        sturdy = bayes && (sturdy || node->survey_left);
+        if (sturdy) sf = SF_OF(cdlora_cheapest(node, channel, 1, 1));
+        if (!(bayes && node->survey_left) && (sturdy || misses >= (bayes ? FULL_POWER_MISSES : DEAD))) {
+            sf += sturdy ? 2 * misses : (misses - 2) / 2;
+            if (sf > slowest || misses >= DEAD) sf = slowest;
             if (misses >= SEARCHING && node->config->controls & CDLORA_CHANNELS) {
-                channel = in_turn(node, (int32_t)misses + (misses >= DEAD ? (int32_t)fcnt * 37 >> 5 : 0));
+                channel = in_turn(node, misses + (misses >= DEAD ? fcnt * UINT32_C(37) >> 5 : 0));
             }
-            sf = misses >= DEAD ? slowest : sf + (misses - 2) / 2;
             level = 0;
+            copies = 1;
         }
     }
     if (node->survey_left) {
@@ -62,6 +74,7 @@ unsigned cdlora_choose(cdlora_t *node, unsigned slowest, bool watched) {
         if (asked != FREE) sf = asked;
         channel = in_turn(node, fcnt);
         level = 0;
+        copies = 1;
     }
-    return CHOICE(channel, sf == FREE || sf < slowest ? sf : slowest, level);
+    return CHOICE(channel, sf == FREE || sf < slowest ? sf : slowest, level) | COPIES(copies);
 }

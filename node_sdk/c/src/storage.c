@@ -16,6 +16,11 @@ static unsigned word_count(const cdlora_t *node, unsigned learner_id) {
     return learner_id == CDLORA_BAYES ? 5 + 4 * channels : 37 + 2 * channels;
 }
 
+static uint32_t *words_of(cdlora_t *node) {
+    size_t offset = node->learner_id == CDLORA_BAYES ? offsetof(cdlora_bayes_t, gain) : 0;
+    return (uint32_t *)(void *)((char *)&node->learner + offset);
+}
+
 /* Whether each word is one that the learner could have come to hold. */
 static bool sound(const uint8_t *words, unsigned count, unsigned learner_id) {
     /* In fours: the link's five words, then each channel's four. */
@@ -44,8 +49,9 @@ size_t cdlora_save(cdlora_t *node, uint8_t state[CDLORA_STATE_SIZE]) {
     state[AT_LEARNER] = node->learner_id;
     state[AT_FALLBACK] = node->fallback;
     cdlora_copy(state + AT_COMMAND, node->command, CDLORA_FRAME_SIZE);
-    for (unsigned i = 0; i < word_count(node, node->learner_id); i++, end += 4) {
-        cdlora_put(state + end, node->learner.words[i], 4);
+    const uint32_t *word = words_of(node);
+    for (unsigned left = word_count(node, node->learner_id); left; left--, end += 4) {
+        cdlora_put(state + end, *word++, 4);
     }
     cdlora_put(state + end, cdlora_crc32(state, end), 4);
     return end + 4;
@@ -67,8 +73,15 @@ cdlora_result_t cdlora_restore(cdlora_t *node, const uint8_t *state, size_t size
     cdlora_refresh(node);
     if (command[AT_SEQ] || state[AT_LEARNER] == node->learner_id) {
         cdlora_use(node, state[AT_LEARNER]);
-        while (count--) node->learner.words[count] = cdlora_get(state + AT_WORDS + 4 * count, 4);
+        uint32_t *words = words_of(node);
+        while (count--) words[count] = cdlora_get(state + AT_WORDS + 4 * count, 4);
+        if (node->learner_id == CDLORA_BAYES) {
+            cdlora_bayes_t *belief = &node->learner.bayes;
+            belief->stray_q16 &= ~INT32_C(15);
+            belief->gain_var = GAIN_VAR;
+            cdlora_losses_add(belief, 1, 64, STRAY(belief) >> 2, 0);
+        }
     }
-    cdlora_bayes_doubt(node);
+    node->staleness = REPLAN;
     return CDLORA_OK;
 }
