@@ -9,7 +9,7 @@ from ns_plugin.chirpstack.client import TS004_TAG, Client, Kind, Ts004Protected
 from ns_plugin.chirpstack.plugin import PLUGIN_ID
 from ns_plugin.control import inventory, journal
 from ns_plugin.control.v1 import control_pb2 as pb
-from ns_plugin.core.sdk.orders import farewell
+from ns_plugin.core.sdk.orders import release_frame
 from ns_plugin.service import outbox
 from ns_plugin.store.connect import REDIS_ERRORS
 from ns_plugin.store.store import Store
@@ -128,7 +128,7 @@ class Uninstall:
     async def _free_sdk_devices(self, store: Store, dev_euis: set[str]) -> None:
         told = busy = 0
         async for dev_eui, record in store.records():
-            if dev_eui in dev_euis and (frame := farewell(record.device)):
+            if dev_eui in dev_euis and (frame := release_frame(record.device)):
                 queued = self.report.dry_run or await outbox.enqueue(self._client, dev_eui, *frame)
                 told, busy = told + queued, busy + (not queued)
         if told:

@@ -4,7 +4,7 @@ from collections import defaultdict
 from collections.abc import Iterator, Mapping
 from typing import NamedTuple
 
-from node_sdk.frames import decode_downlink
+from node_sdk.frames import Command, decode_downlink
 from ns_plugin.core.arms import Arms
 from ns_plugin.core.events import Downlink, Event, Uplink
 from ns_plugin.core.outcome import Outcome
@@ -133,7 +133,8 @@ def _count_control(own: _Tally, outcome: Outcome) -> None:
     if outcome.control:
         own["control_frames", outcome.control] += 1
     if outcome.enqueue is not None:
-        own["control_frames", type(decode_downlink(outcome.enqueue[1])).__name__.lower()] += 1
+        is_command = isinstance(decode_downlink(outcome.enqueue[1]), Command)
+        own["control_frames", "command" if is_command else "feedback"] += 1
 
 
 def _count_frames(own: _Tally, outcome: Outcome) -> None:

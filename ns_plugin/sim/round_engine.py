@@ -15,7 +15,7 @@ from ns_plugin.sim import paper_rules
 from ns_plugin.sim.fleet import Fleet
 from ns_plugin.sim.paper_rules import Indices, Packets, Variant
 from ns_plugin.sim.policies.baselines import Choice, RandomChoice, Ucb1
-from ns_plugin.sim.policies.on_device import Bandit, OnDevice
+from ns_plugin.sim.policies.on_device import NodeBandit, OnDevice
 
 LONGEST_BATCH = 64
 #: A batch grows by one round each time the bandit has played this many rounds for each of its arms.
@@ -109,7 +109,7 @@ class RoundEngine:
             fates = paper_rules.arrive_as_printed(packets, scenario.noise_dbm + jitter_db)
         return np.array([np.bincount(nodes, minlength=count) for nodes in (node, *(node[f] for f in fates))])
 
-    def _learn(self, bandit: Bandit, choice: Choice, sent: int, strong: int, arrived: int) -> None:
+    def _learn(self, bandit: NodeBandit, choice: Choice, sent: int, strong: int, arrived: int) -> None:
         """Tell a bandit of a batch, as if packet by packet."""
         if not sent:
             return

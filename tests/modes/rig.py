@@ -27,9 +27,13 @@ class SdkRig(Rig):
         self.config.controls = controls
         self.node = Node(self.config)
         self.offsets_db, self.downlink_loss = {}, 0.0
+        #: The share of frames that the backhaul drops, with all their repeats.
+        self.backhaul_loss = 0.0
         #: Every transmission's frequency, every control frame that was queued, and the downlinks sent.
         self.frequencies, self.queued, self.downlinks = [], [], 0
         self.application_bits = 0
+        #: Frame counter -> the frequency of the copy that arrived.
+        self.arrived_on = {}
 
     def join(self):
         super().join()
@@ -74,12 +78,12 @@ class SdkRig(Rig):
         if control:
             frame.f_port, frame.data = self.config.port, control
         self.used.append(self.mac.setting)
-        heard = None
+        heard, dropped = None, self.backhaul_loss and self.random.random() < self.backhaul_loss
         while self.mac.repeats_left:
             hz, sf, dbm, _ = self.mac.transmit()
             self.frequencies.append(hz)
             receptions = self._receive(hz, sf, dbm + self.offsets_db.get(hz, 0))
-            if receptions and not self.server.is_repeat(frame):
+            if receptions and not dropped and not self.server.is_repeat(frame):
                 heard = self._deliver(frame, hz, sf, receptions)
         self.arrived.append(self.server.f_cnt == frame.f_cnt)
         self.application_bits += 8 * size * (self.arrived[-1] and not control)
@@ -93,6 +97,7 @@ class SdkRig(Rig):
         """What the device hears in reply, as (outcome, margin, message), or None."""
         snr = max(reception.snr for reception in receptions)
         reply = self.server.uplink(frame, snr, self.time)
+        self.arrived_on[frame.f_cnt] = hz
         message = self.queue.pop(0) if self.queue else None
         event = Uplink(self.time, frame.f_cnt, frame.dr, hz, receptions, frame.payload_size, frame.adr)
         mac = Mac(frame.answer, frame.adr_ack_req, frame.mac_size)

@@ -13,5 +13,5 @@ def test_learning_on_the_device_pays_for_its_control_traffic():
     for figures in (hybrid, distributed):
         assert figures.pdr > max(stock.pdr, 0.98)
         assert figures.ee_bits_per_mj > cautious.ee_bits_per_mj
-        assert 3 < figures.downlinks_per_100 < 4.5
+        assert 1 < figures.downlinks_per_100 < min(3, stock.downlinks_per_100)
         assert figures.transmissions_per_frame > 1

@@ -7,7 +7,7 @@ import pytest
 from node_sdk import frames
 from node_sdk.node import Node
 from ns_plugin.core.options import Mode
-from ns_plugin.core.sdk.orders import farewell
+from ns_plugin.core.sdk.orders import release_frame
 from ns_plugin.core.sdk.state import MODES
 from ns_plugin.core.state import Device, Status
 from tests.modes.rig import SdkRig
@@ -35,9 +35,9 @@ def test_a_switch_is_pending_until_confirmed_and_keeps_what_was_learnt(first, se
 
 def test_the_service_takes_over_the_estimate_that_the_device_made():
     rig = SdkRig(-10, mode=Mode.DISTRIBUTED)
-    rig.send(50)
+    rig.send(80)  # Past its first Report; the next is 255 uplinks later.
     rig.levels["gw"] = 6
-    rig.send(150)
+    rig.send(200)
     assert rig.state.link.paths[0].mean_db < -5
     rig.tag(mode=Mode.CENTRALIZED)
     while rig.standing.pending:
@@ -96,7 +96,7 @@ def test_a_refused_limit_is_reported_and_the_mode_still_changes():
 def test_observing_sends_nothing(firmware):
     rig = SdkRig(mode=Mode.OBSERVE, firmware=firmware)
     rig.send(200)
-    assert rig.standing.sdk and not rig.queued and farewell(rig.state) is None
+    assert rig.standing.sdk and not rig.queued and release_frame(rig.state) is None
     assert not any(outcome.directive for outcome in rig.outcomes)
 
 
@@ -108,7 +108,7 @@ def test_a_pause_hands_the_device_back_with_one_command(mode):
     before = len(rig.queued)
     assert set(rig.send(1200)) == set(rig.channels)
     assert rig.queued[before:] == [frames.Command(rig.node.status.seq, frames.CENTRALIZED)]
-    assert rig.mac.adr and rig.server.directive is None and farewell(rig.state) is None
+    assert rig.mac.adr and rig.server.directive is None and release_frame(rig.state) is None
     rig.tag(mode=mode)
     rig.send(80)
     assert rig.standing[:4] == (mode, mode, True, False)
@@ -117,7 +117,7 @@ def test_a_pause_hands_the_device_back_with_one_command(mode):
 def test_the_way_out_frees_a_device_with_no_service():
     rig = SdkRig(mode=Mode.HYBRID)
     rig.send(100)
-    rig.service_up, rig.queue = False, [farewell(rig.state)]
+    rig.service_up, rig.queue = False, [release_frame(rig.state)]
     assert set(rig.send(80)) == set(rig.channels)
     assert rig.mac.adr
 

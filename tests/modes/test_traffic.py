@@ -13,7 +13,7 @@ from ns_plugin.core.state import Status
 from tests.core.rig import Rig
 from tests.modes.rig import SdkRig
 
-HELLO = frames.Hello(frames.Status(0, frames.CENTRALIZED), frames.EVERYTHING, 1, 0xFF, 14, 2, 1)
+HELLO = frames.Hello(frames.NodeStatus(0, frames.CENTRALIZED), frames.EVERYTHING, 1, 0xFF, 14, 2, 1)
 
 
 def say(rig, data, port=frames.DEFAULT_PORT, **fields):
@@ -55,7 +55,7 @@ def test_the_port_can_be_changed():
 def test_a_backlog_or_a_replay_sends_nothing():
     rig = Rig(mode=Mode.HYBRID)
     assert say(rig, HELLO.encode(), late=True).enqueue is None
-    assert say(rig, HELLO.encode(), f_cnt=0).duplicate
+    assert say(rig, HELLO.encode(), f_cnt=0, time=rig.time).duplicate
     assert say(rig, b"data", 1).enqueue is not None
 
 
@@ -80,15 +80,31 @@ def test_a_small_budget_holds_back_feedback_too():
     assert len(rig.queued) <= 8
 
 
-def test_feedback_tells_the_truth_and_omits_what_we_missed():
-    rig = SdkRig(0, mode=Mode.DISTRIBUTED)
+def with_a_gap_in_the_service(**options):
+    rig = SdkRig(0, mode=Mode.DISTRIBUTED, **options)
     rig.collisions = 0.1
     rig.send(200)
     rig.service_up = False
     rig.send(10)
     rig.service_up = True
     rig.tell(Blind(rig.time))
-    rig.send(100)
+    rig.send(140)
+    return rig
+
+
+def test_a_summary_tells_the_truth_and_omits_what_we_missed():
+    rig = with_a_gap_in_the_service(max_nb_trans=1)
+    summaries = [frame for frame in rig.queued if isinstance(frame, frames.Summary)]
+    assert sum(each.count for each in summaries) > 150 and any(each.lost for each in summaries)
+    for summary in summaries:
+        covered = range(summary.fcnt - summary.count + 1, summary.fcnt + 1)
+        assert summary.lost == sum(not rig.arrived[fcnt] for fcnt in covered)
+        for channel, (arrived, _) in summary.channels.items():
+            assert arrived == sum(rig.arrived_on.get(fcnt) == rig.channels[channel] for fcnt in covered)
+
+
+def test_feedback_tells_the_truth_and_omits_what_we_missed():
+    rig = with_a_gap_in_the_service(policy="cucb")
     feedback = [frame for frame in rig.queued if isinstance(frame, frames.Feedback)]
     told = {
         frame.fcnt - age: bool(frame.arrived >> age & 1) for frame in feedback for age in range(frame.count)

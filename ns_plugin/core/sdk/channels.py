@@ -1,7 +1,7 @@
 """CAASI for a device that can be held to its channels: the active survey, and the watch for drift.
 
-Once held, its traffic says nothing about the other channels, and in `hybrid` nothing about its own
-either, as we do not know its power. So each placement starts from a survey at full power.
+Once it keeps to a group, its traffic shows nothing of the other channels. In `hybrid` it does not show
+their level either, as we do not know its power. So each placement starts from a survey at full power.
 """
 
 import math
@@ -9,16 +9,21 @@ import math
 from msgspec import structs
 
 from node_sdk.fixed import indices, mask_of
-from ns_plugin.core import caasi, learning
+from ns_plugin.core import assignment, caasi
 from ns_plugin.core.arms import Arms
 from ns_plugin.core.events import Uplink
 from ns_plugin.core.link import Levels
 from ns_plugin.core.options import Mode
-from ns_plugin.core.sdk.state import Sdk, Sweep, Watch
+from ns_plugin.core.sdk.state import ActiveSurvey, DriftWatch, Sdk
 from ns_plugin.core.state import Device
 
 #: A survey is long enough to know each channel's level with this variance, within these bounds.
 SURVEY_ERROR_DB2, MIN_ROUNDS, MAX_ROUNDS = 2.5, 3, 12
+#: A device that finds the best of its group for itself needs the group only roughly right.
+LEARNER_ROUNDS = 4
+#: A survey that assigns nothing only shows which frequency each of the device's channels is, which
+#: Summaries need. It is made again after this many frames on frequencies that it did not show.
+NUMBERING_FRAMES, UNMAPPED_FRAMES = 16, 24
 #: A survey frame that was lost counts as this much weaker than usual, and a channel never heard as this.
 LOST_DB, DEAD_DB = 10.0, 30.0
 #: A centralized device is surveyed at the rate that it has, so it first gets time to leave the slowest.
@@ -42,61 +47,95 @@ def ask_for_survey(device: Device) -> bool:
 def survey_rounds(arms: Arms, sdk: Sdk, mode: Mode) -> int:
     """The rounds of the survey that a Command for `mode` should ask for now, or 0."""
     device = arms.device
-    if not sdk.survey_due or sdk.sweep or sdk.refused or not sdk.can_pick_channels:
+    if not sdk.survey_due or sdk.active_survey or sdk.refused or not sdk.can_pick_channels:
         return 0
-    if arms.options.mode is Mode.OBSERVE or mode is Mode.DISTRIBUTED:
+    if arms.options.mode is Mode.OBSERVE:
         return 0
-    if sdk.channel_mask.bit_count() <= _group_size(arms, sdk):
-        return 0
+    if mode is Mode.DISTRIBUTED or sdk.channel_mask.bit_count() <= _group_size(arms, sdk):
+        takes_summaries = sdk.extended and mode.on_device and arms.options.policy == "bayes"
+        incomplete = sdk.unmapped >= UNMAPPED_FRAMES and sdk.held_frames >= MIN_GAP_FRAMES
+        rounds = max(NUMBERING_FRAMES // sdk.channel_mask.bit_count(), 2)
+        return rounds if takes_summaries and (incomplete or not sdk.frequencies_hz) else 0
     if mode is Mode.CENTRALIZED and (device.command is not None or device.totals.received < SETTLING_FRAMES):
         return 0
-    return min(max(math.ceil(device.link.spread_db2 / SURVEY_ERROR_DB2), MIN_ROUNDS), MAX_ROUNDS)
+    most = LEARNER_ROUNDS if sdk.finds_best_channel else MAX_ROUNDS
+    return min(max(math.ceil(device.link.spread_db2 / SURVEY_ERROR_DB2), MIN_ROUNDS), most)
 
 
 def start_survey(sdk: Sdk, f_cnt: int, rounds: int) -> None:
-    sdk.sweep, sdk.survey_due = Sweep(f_cnt, rounds * sdk.channel_mask.bit_count()), False
+    sdk.active_survey, sdk.survey_due = ActiveSurvey(f_cnt, rounds * sdk.channel_mask.bit_count()), False
 
 
 def cancel_survey(sdk: Sdk) -> None:
-    if sdk.sweep is not None:
-        sdk.sweep, sdk.survey_due = None, True
+    if sdk.active_survey is not None:
+        sdk.active_survey, sdk.survey_due = None, True
 
 
 def is_surveying(sdk: Sdk, uplink: Uplink) -> bool:
-    return sdk.sweep is not None and not uplink.adr and 0 < uplink.f_cnt - sdk.sweep.start <= sdk.sweep.frames
+    return (
+        sdk.active_survey is not None
+        and not uplink.adr
+        and 0 < uplink.f_cnt - sdk.active_survey.start <= sdk.active_survey.frames
+    )
 
 
-def follow_survey(arms: Arms, sdk: Sdk, sweep: Sweep, uplink: Uplink, levels: Levels) -> None:
+def follow_survey(arms: Arms, sdk: Sdk, run: ActiveSurvey, uplink: Uplink, levels: Levels) -> None:
     """Take a survey frame's reading, and after the last, place the device."""
     if is_surveying(sdk, uplink) and levels:
         arms.device.link.hear(levels, arms.need_db(uplink.dr, 0), 1)
-        sweep.survey.record(uplink.frequency_hz, max(levels.values())[0])
+        run.survey.record(uplink.frequency_hz, max(levels.values())[0])
         available = indices(sdk.channel_mask)
-        seen = sweep.sightings.setdefault(available[(uplink.f_cnt & 0xFFFF) % len(available)], {})
+        seen = run.sightings.setdefault(available[(uplink.f_cnt & 0xFFFF) % len(available)], {})
         seen[uplink.frequency_hz] = seen.get(uplink.frequency_hz, 0) + 1
-    if uplink.f_cnt >= sweep.start + sweep.frames:
-        sdk.sweep, sdk.watch = None, Watch(0, sdk.watch.usual_loss, sdk.watch.usual_loss)
-        if sweep.sightings and arms.device.link.paths:
-            _map_channels(arms, sdk, sweep)
-            _place(arms, sdk, sweep)
+    if uplink.f_cnt >= run.start + run.frames:
+        sdk.active_survey, sdk.watch = None, DriftWatch(0, sdk.watch.usual_loss, sdk.watch.usual_loss)
+        sdk.surveyed, sdk.unmapped = sdk.extended and sdk.mode.on_device, 0
+        if run.sightings and arms.device.link.paths:
+            _map_channels(arms, sdk, run)
+            if sdk.mode is not Mode.DISTRIBUTED and sdk.channel_mask.bit_count() > _group_size(arms, sdk):
+                _place(arms, sdk, run)
+            elif sdk.mode is Mode.DISTRIBUTED and sdk.frequencies_hz:
+                sdk.survey_due = True  # Takes effect when it is next in a mode that assigns channels.
 
 
-def _map_channels(arms: Arms, sdk: Sdk, sweep: Sweep) -> None:
+def _map_channels(arms: Arms, sdk: Sdk, run: ActiveSurvey) -> None:
     """A mask goes by the device's own channel numbers, which no message gives. The survey shows them."""
     region = arms.region
     if region.fixed_plan and sdk.channel_mask < 1 << 8:  # Some stacks here cannot keep to one channel.
         plan = region.default_channels_hz
-        sdk.frequencies_hz |= {plan.index(hz) % 8: hz for hz in sweep.survey.channels if hz in plan}
+        sdk.frequencies_hz |= {plan.index(hz) % 8: hz for hz in run.survey.channels if hz in plan}
         return
-    for index, seen in sweep.sightings.items():
+    for index, seen in run.sightings.items():
         hz = max(seen, key=seen.__getitem__)
         if 2 * seen[hz] > sum(seen.values()):
             sdk.frequencies_hz[index] = hz
 
 
-def _place(arms: Arms, sdk: Sdk, sweep: Sweep) -> None:
-    device, heard = arms.device, sweep.survey
-    rounds, usual_db = sweep.frames / sdk.channel_mask.bit_count(), heard.level_db
+def watch_numbering(sdk: Sdk, uplink: Uplink) -> None:
+    """Number a frequency that the survey did not hear if only one channel is left for it, or count it."""
+    known = sdk.frequencies_hz
+    if not (sdk.extended and sdk.self_steered and known) or uplink.frequency_hz in known.values():
+        return
+    left = [index for index in indices(sdk.channel_mask) if index not in known]
+    if len(left) == 1:
+        known[left[0]] = uplink.frequency_hz
+        return
+    sdk.unmapped += 1
+    if sdk.unmapped >= UNMAPPED_FRAMES and sdk.held_frames >= MIN_GAP_FRAMES:
+        sdk.survey_due = True
+        if not left:  # The network has given its channel numbers other frequencies.
+            known.clear()
+
+
+def allow_for_a_move(sdk: Sdk) -> None:
+    """After a join, a level that has moved calls for a survey at once."""
+    if sdk.watch.level_db is not None:
+        sdk.watch.frames = max(sdk.watch.frames, MIN_GAP_FRAMES)
+
+
+def _place(arms: Arms, sdk: Sdk, run: ActiveSurvey) -> None:
+    device, heard = arms.device, run.survey
+    rounds, usual_db = run.frames / sdk.channel_mask.bit_count(), heard.level_db
     known = set(sdk.frequencies_hz.values())
     row = dict.fromkeys(
         arms.network.gateway(device.link.paths[0].gateway).channels, (rounds, usual_db - DEAD_DB)
@@ -106,8 +145,12 @@ def _place(arms: Arms, sdk: Sdk, sweep: Sweep) -> None:
             lost = max(rounds - count, 0.0)
             row[hz] = (rounds, (count * level_db + lost * (usual_db - LOST_DB)) / (count + lost))
     device.survey = caasi.Survey(row)
+    assignment.assign(_with_group_size(arms, sdk))
+
+
+def _with_group_size(arms: Arms, sdk: Sdk) -> Arms:
     options = structs.replace(arms.options, channel_group=_group_size(arms, sdk))
-    learning.assign(Arms(device, arms.region, options, arms.network))
+    return Arms(arms.device, arms.region, options, arms.network)
 
 
 def _group_size(arms: Arms, sdk: Sdk) -> int:
@@ -125,7 +168,9 @@ def assigned_mask(device: Device, sdk: Sdk) -> int:
 
 def watch(arms: Arms, sdk: Sdk, uplink: Uplink, lost: int) -> None:
     """Call for a new survey when delivery falls, a channel dies, the level moves, or time has passed."""
-    seen = sdk.watch
+    seen, device = sdk.watch, arms.device
+    if device.assignment and device.link.paths and not seen.frames % RECENT_FRAMES:
+        assignment.leave_weak_channels(_with_group_size(arms, sdk))
     for missed in (1,) * min(lost, RECENT_FRAMES) + (0,):
         seen.frames += 1
         seen.recent_loss += (missed - seen.recent_loss) / RECENT_FRAMES
@@ -134,10 +179,15 @@ def watch(arms: Arms, sdk: Sdk, uplink: Uplink, lost: int) -> None:
         return
     chance = math.sqrt(seen.usual_loss * (1 - seen.usual_loss) / (2 * RECENT_FRAMES))
     mask = sdk.held.channel_mask if sdk.held else 0
-    if not mask:  # Unless one is on its way, the last survey came to nothing or was forgotten.
-        rested = arms.device.assignment is None or seen.frames >= RETRY_GAP_FRAMES
-        sdk.survey_due |= rested and not assigned_mask(arms.device, sdk)
-    elif seen.frames >= MAX_GAP_FRAMES or seen.recent_loss > seen.usual_loss + 0.1 + 4 * chance:
+    # A survey sends frames on bad channels too, so loss calls for one more rarely if the device can dodge.
+    gap = RETRY_GAP_FRAMES if sdk.finds_best_channel else MIN_GAP_FRAMES
+    losing = seen.frames >= gap and seen.recent_loss > seen.usual_loss + 0.1 + 4 * chance
+    if not mask:
+        # The device holds no channel mask. If we have none to send it either, the last survey gave no
+        # usable assignment or the assignment was dropped, so survey it again.
+        may_retry = arms.device.assignment is None or seen.frames >= RETRY_GAP_FRAMES
+        sdk.survey_due |= may_retry and not assigned_mask(arms.device, sdk)
+    elif losing or seen.frames >= MAX_GAP_FRAMES:
         sdk.survey_due = True
     elif uplink.adr and arms.device.link.paths:
         _watch_hops(sdk, mask, uplink.frequency_hz)
@@ -155,7 +205,7 @@ def _watch_hops(sdk: Sdk, mask: int, frequency_hz: int) -> None:
 
 def watch_level(sdk: Sdk, level_db: float) -> None:
     """`level_db` is the device's level on its assigned channels."""
-    if sdk.sweep is not None or sdk.held is None or not sdk.held.channel_mask:
+    if sdk.active_survey is not None or sdk.held is None or not sdk.held.channel_mask:
         return
     if sdk.watch.level_db is None:
         sdk.watch.level_db = level_db

@@ -72,7 +72,11 @@ def take(arms: Arms, uplink: Uplink, frame: Frame, outcome: Outcome) -> None:
     if isinstance(frame, Answer):
         _take_answer(sdk, frame, uplink)
     else:
+        pending = sdk.pending
         _take_status(sdk, frame.status)
+        # Only an Answer starts a survey and tells whether the SDK is extended, so keep waiting for one.
+        if pending is not None and pending.tries:
+            sdk.pending = pending
         meter.correct(sdk.meter, frame)
     if frame.link is not None and sdk.mode.on_device:
         channels.watch_level(sdk, frame.link.snr_db)
@@ -84,9 +88,11 @@ def _take_hello(sdk: Sdk, hello: Hello) -> None:
         sdk.frequencies_hz, sdk.survey_due = {}, True
     sdk.controls, sdk.channel_mask, sdk.min_channels = hello.controls, hello.channel_mask, hello.min_channels
     sdk.max_dbm, sdk.min_dbm = hello.max_dbm, hello.min_dbm
+    # The firmware may be another one now, unless it still holds a Command that only the extended one knows.
+    sdk.extended = bool(sdk.held and sdk.held.bounds) and hello.status.seq == sdk.held_seq
     _take_status(sdk, hello.status)
     if not hello.status.seq:
-        sdk.home, sdk.sweep, sdk.feedbacks = sdk.mode, None, 0
+        sdk.firmware_mode, sdk.active_survey, sdk.feedbacks = sdk.mode, None, 0
         sdk.bound = sdk.pending is not None
     sdk.held, sdk.refused = None, None
     if sdk.pending is not None:
@@ -94,6 +100,7 @@ def _take_hello(sdk: Sdk, hello: Hello) -> None:
 
 
 def _take_answer(sdk: Sdk, answer: Answer, uplink: Uplink) -> None:
+    sdk.extended = answer.extended
     pending = sdk.pending if answer.heard_seq == sdk.seq else None
     if pending is not None and answer.refused:
         sdk.mode = MODES[answer.status.mode]
@@ -107,10 +114,10 @@ def _take_answer(sdk: Sdk, answer: Answer, uplink: Uplink) -> None:
         channels.start_survey(sdk, uplink.f_cnt, pending.survey_rounds)
 
 
-def _take_status(sdk: Sdk, status: frames.Status) -> None:
-    sdk.mode = MODES[status.mode]
+def _take_status(sdk: Sdk, status: frames.NodeStatus) -> None:
+    sdk.mode, sdk.learner = MODES[status.mode], status.learner
     if status.fallback:
-        sdk.survey_due, sdk.sweep = True, None
+        sdk.survey_due, sdk.active_survey = True, None
     if status.seq != sdk.held_seq or status.fallback:
         sdk.held = None
     pending = sdk.pending
@@ -122,13 +129,13 @@ def _take_status(sdk: Sdk, status: frames.Status) -> None:
             sdk.held, sdk.held_seq, sdk.held_frames = pending.orders, sdk.seq, 0
 
 
-def _start_over(sdk: Sdk, status: frames.Status) -> None:
+def _start_over(sdk: Sdk, status: frames.NodeStatus) -> None:
     """The device follows a Command that we do not remember. Number the next one after it."""
     sdk.seq, sdk.held, sdk.pending = status.seq, None, None
 
 
-def _adopt(device: Device, estimate: frames.Link) -> None:
-    """We cannot place the link of a device that chooses its own power, but it can."""
+def _adopt(device: Device, estimate: frames.LinkEstimate) -> None:
+    """We cannot measure the level of a device that chooses its own power, so we take its estimate."""
     link = device.link
     if link.paths:
         link.shift(estimate.snr_db - link.paths[0].mean_db)

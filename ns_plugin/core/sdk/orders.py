@@ -6,8 +6,8 @@ from node_sdk import frames
 from node_sdk.fixed import mask_of
 from ns_plugin.core.arms import Arms
 from ns_plugin.core.options import Mode
-from ns_plugin.core.sdk import channels
-from ns_plugin.core.sdk.state import MODES, Orders, Pending, Sdk
+from ns_plugin.core.sdk import bounds, channels
+from ns_plugin.core.sdk.state import MODES, Orders, PendingCommand, Sdk
 from ns_plugin.core.state import Device
 
 LEARNERS = {"bayes": frames.BAYES, "cucb": frames.CUCB}
@@ -32,21 +32,21 @@ def review(arms: Arms, sdk: Sdk) -> None:
         if pending is not None or rounds or orders != sdk.held or lapsing:
             if pending is None or pending.tries:
                 sdk.seq = frames.next_seq(sdk.seq)
-            sdk.pending = Pending(orders, rounds)
+            sdk.pending = PendingCommand(orders, rounds)
 
 
-def attempt(arms: Arms, sdk: Sdk, pending: Pending) -> bytes:
+def attempt(arms: Arms, sdk: Sdk, pending: PendingCommand) -> bytes:
     """The pending Command, for one more try. Every try has the same number, so it is obeyed once."""
     pending.tries += 1
     pending.wait = min(RETRY_FRAMES << max(pending.tries - FREE_TRIES, 0), MAX_WAIT_FRAMES)
-    sdk.bound |= pending.orders != Orders(sdk.home)
+    sdk.bound |= pending.orders != Orders(sdk.firmware_mode)
     link, estimate = arms.device.link, None
     if pending.orders.mode.on_device and not sdk.self_steered and link.paths:
-        estimate = frames.Link(link.paths[0].mean_db, math.sqrt(link.spread_db2))
+        estimate = frames.LinkEstimate(link.paths[0].mean_db, math.sqrt(link.spread_db2))
     return _encode(sdk.seq, pending.orders, estimate, pending.survey_rounds)
 
 
-def farewell(device: Device) -> tuple[int, bytes] | None:
+def release_frame(device: Device) -> tuple[int, bytes] | None:
     """The FPort and frame that return a device to its firmware's mode, free of all our limits.
 
     None if it is under none.
@@ -54,16 +54,18 @@ def farewell(device: Device) -> tuple[int, bytes] | None:
     sdk = device.sdk
     if sdk is None or sdk.unconfirmed >= 0 or not _is_bound(sdk):
         return None
-    return sdk.port, _encode(frames.next_seq(sdk.seq), Orders(sdk.home))
+    return sdk.port, _encode(frames.next_seq(sdk.seq), Orders(sdk.firmware_mode))
 
 
 def _is_bound(sdk: Sdk) -> bool:
-    if sdk.pending is None and sdk.held == Orders(sdk.home):
+    if sdk.pending is None and sdk.held == Orders(sdk.firmware_mode):
         sdk.bound = False
     return sdk.bound
 
 
-def _encode(seq: int, orders: Orders, link: frames.Link | None = None, survey_rounds: int = 0) -> bytes:
+def _encode(
+    seq: int, orders: Orders, link: frames.LinkEstimate | None = None, survey_rounds: int = 0
+) -> bytes:
     return frames.Command(
         seq,
         MODES.index(orders.mode),
@@ -71,20 +73,22 @@ def _encode(seq: int, orders: Orders, link: frames.Link | None = None, survey_ro
         sf_mask=orders.sf_mask,
         learner=orders.learner or None,
         target_pdr=orders.target_pdr or None,
-        link=link,
+        link=None if orders.bounds else link,
+        bounds=frames.LearnerBounds(*orders.bounds) if orders.bounds else None,
         survey_rounds=survey_rounds,
     ).encode()
 
 
 def _wanted(arms: Arms, sdk: Sdk) -> Orders | None:
-    """None where we have nothing to say: a device that is only observed, and that we never bound."""
+    """The orders that it should follow. None for a device that is only observed and holds none of ours."""
     options = arms.options
     if options.mode is Mode.OBSERVE:
-        return Orders(sdk.home) if _is_bound(sdk) else None
+        return Orders(sdk.firmware_mode) if _is_bound(sdk) else None
     mode = options.mode if sdk.can_learn else Mode.CENTRALIZED
     mask = 0 if mode is Mode.DISTRIBUTED else channels.assigned_mask(arms.device, sdk)
     if mode.on_device:
-        orders = Orders(mode, mask, _sf_mask(arms, mode), LEARNERS[options.policy], options.target_pdr)
+        learner, limits = LEARNERS[options.policy], bounds.wanted(arms, sdk)
+        orders = Orders(mode, mask, _sf_mask(arms, mode), learner, options.target_pdr, limits)
     else:
         orders = Orders(mode, mask)
     if orders == sdk.refused:
@@ -100,3 +104,7 @@ def _sf_mask(arms: Arms, mode: Mode) -> int:
     if mode is Mode.HYBRID and assignment is not None:
         sfs = tuple(sf for sf in sfs if sf in assignment.sfs) or sfs
     return 0 if len(sfs) == len(every) else mask_of(sf - 7 for sf in sfs)
+
+
+#: The name in the first release.
+farewell = release_frame

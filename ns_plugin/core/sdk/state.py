@@ -1,10 +1,13 @@
 """What is remembered about a device that has announced the SDK. Stored as it stands, like `core.state`."""
 
+from typing import cast
+
 from msgspec import Struct, field
 
 from node_sdk import frames
 from ns_plugin.core.caasi import Survey
 from ns_plugin.core.options import Mode
+from ns_plugin.core.stored_names import stored_as
 
 #: By their number in the protocol.
 MODES = (Mode.CENTRALIZED, Mode.HYBRID, Mode.DISTRIBUTED)
@@ -18,9 +21,11 @@ class Orders(Struct, frozen=True, array_like=True):
     sf_mask: int = 0
     learner: int = 0
     target_pdr: float = 0.0
+    #: The most transmissions, least margin and budget of `frames.LearnerBounds`, or None for a plain Command.
+    bounds: tuple[int, int, int] | None = None
 
 
-class Pending(Struct, array_like=True):
+class PendingCommand(Struct, array_like=True):
     """A Command that the device has yet to confirm."""
 
     orders: Orders
@@ -30,7 +35,7 @@ class Pending(Struct, array_like=True):
     wait: int = 0
 
 
-class Sweep(Struct, array_like=True):
+class ActiveSurvey(Struct, array_like=True):
     """An active survey under way: the frames after `start`, each at full power on the next channel."""
 
     start: int
@@ -40,7 +45,7 @@ class Sweep(Struct, array_like=True):
     sightings: dict[int, dict[int, int]] = {}
 
 
-class Watch(Struct, array_like=True):
+class DriftWatch(Struct, array_like=True):
     """How a device has fared on its channels since it was surveyed."""
 
     frames: int = 0
@@ -67,6 +72,28 @@ class Meter(Struct, array_like=True):
     owed_mj: tuple[float, float] = (0.0, 0.0)
 
 
+class Cusum(Struct, array_like=True):
+    """A cumulative sum of evidence for a change, and the frames since it was last zero."""
+
+    total: float = 0.0
+    frames: int = 0
+
+
+class ChangeTests(Struct, array_like=True):
+    """The tests for a change in a learning device's link."""
+
+    #: What is usual: the share of frames lost, the variance of margins, and the frames behind the two.
+    usual_loss: float = 0.05
+    variance_db2: float = 9.0
+    frames: int = 16
+    #: Since the last feedback: frames heard, and their mean margin.
+    heard: int = 0
+    mean_db: float = 0.0
+    loss: Cusum = field(default_factory=Cusum)
+    rise: Cusum = field(default_factory=Cusum)
+    fall: Cusum = field(default_factory=Cusum)
+
+
 class Sdk(Struct, array_like=True):
     #: From its hello: the FPort, what its stack lets it set, its channels, and its powers.
     port: int
@@ -75,7 +102,7 @@ class Sdk(Struct, array_like=True):
     min_channels: int = 1
     max_dbm: int = 14
     min_dbm: int = 2
-    #: The mode of its firmware, which it is left in when we let go.
+    #: The mode of its firmware, to which it returns when we stop steering it.
     home: Mode = Mode.CENTRALIZED
     #: Uplinks since a join without a control frame, or -1 once there is one. The firmware may have changed.
     unconfirmed: int = -1
@@ -85,7 +112,7 @@ class Sdk(Struct, array_like=True):
     seq: int = 0
     held: Orders | None = None
     held_seq: int = 0
-    pending: Pending | None = None
+    pending: PendingCommand | None = None
     #: It may still be following a Command that limits it.
     bound: bool = False
     #: Orders that it would not take, and the protocol's bits for why.
@@ -99,18 +126,40 @@ class Sdk(Struct, array_like=True):
     margins: bytes = b""
     feedbacks: int = 0
     survey_due: bool = True
-    sweep: Sweep | None = None
+    sweep: ActiveSurvey | None = None
     #: Its channel index -> frequency, as surveys have shown.
     frequencies_hz: dict[int, int] = {}
-    watch: Watch = field(default_factory=Watch)
+    watch: DriftWatch = field(default_factory=DriftWatch)
     meter: Meter = field(default_factory=Meter)
     #: Frames that it has sent since it confirmed `held`.
     held_frames: int = 0
+    #: Its last Answer said that it knows Summaries and bounds; and the learner that it last named.
+    extended: bool = False
+    learner: int = frames.BAYES
+    #: The channel that each frame of `margins` arrived on.
+    arrivals: bytes = b""
+    changes: ChangeTests = field(default_factory=ChangeTests)
+    #: A survey has ended, and the device is yet to be told how its frames fared.
+    surveyed: bool = False
+    #: Frames heard since the last survey on a frequency that is not in `frequencies_hz`.
+    unmapped: int = 0
+    #: The mean seconds between its frames, the frames behind that, and the time of the last.
+    interval_s: float = 0.0
+    intervals: int = 0
+    time: float = 0.0
+
+    firmware_mode = stored_as("home", Mode)
+    active_survey = stored_as("sweep", cast(type[ActiveSurvey | None], object))
 
     @property
     def guessed_dbm(self) -> int:
         """Its power of late, while it chooses that itself."""
         return self.max_dbm - 2 * round(self.meter.cut_db / 2)
+
+    @property
+    def finds_best_channel(self) -> bool:
+        """Whether it runs the learner that takes Summaries, which leaves a bad channel or rate unaided."""
+        return self.extended and self.mode.on_device and self.learner == frames.BAYES
 
     @property
     def can_learn(self) -> bool:
@@ -119,3 +168,9 @@ class Sdk(Struct, array_like=True):
     @property
     def can_pick_channels(self) -> bool:
         return bool(self.controls & frames.CHANNELS)
+
+
+#: The names in the first release.
+Pending = PendingCommand
+Sweep = ActiveSurvey
+Watch = DriftWatch

@@ -6,13 +6,13 @@ from typing import NamedTuple, Protocol
 
 from node_sdk.cucb import Cucb
 from ns_plugin.core.events import Setting
-from ns_plugin.sim.fleet import Fleet, Message
-from ns_plugin.sim.policies.base import Policy
+from ns_plugin.sim.fleet import ControlMessage, Fleet
+from ns_plugin.sim.policies.base import SimulatedPolicy
 from ns_plugin.sim.policies.baselines import Choice, MixMab, RandomChoice, Ucb1
 from ns_plugin.world.device import Frame
 
 
-class Bandit(Protocol):
+class NodeBandit(Protocol):
     def choose(self) -> Choice: ...
 
     def learn(self, choice: Choice, delivered: bool) -> None: ...
@@ -21,13 +21,13 @@ class Bandit(Protocol):
 class Agent(NamedTuple):
     """A node's bandit, and the values that the three indices of its choices stand for."""
 
-    bandit: Bandit
+    bandit: NodeBandit
     channels_hz: tuple[int, ...]
     sfs: tuple[int, ...]
     powers_dbm: tuple[float, ...]
 
 
-class OnDevice(Policy, ABC):
+class OnDevice(SimulatedPolicy, ABC):
     """In the field, the only way to learn each packet's fate is to ask for an acknowledgement."""
 
     needs_feedback = True
@@ -49,14 +49,14 @@ class OnDevice(Policy, ABC):
     @abstractmethod
     def agent(self, index: int) -> Agent: ...
 
-    def with_all_arms(self, bandit: Bandit) -> Agent:
+    def with_all_arms(self, bandit: NodeBandit) -> Agent:
         return Agent(bandit, self.fleet.channels_hz, self.sfs, self.powers_dbm)
 
     def shuffled_arms(self) -> list[Choice]:
         """Each node has its own order, or all would try the same arm at the same time."""
         return [self.arms[i] for i in self.fleet.policy_rng.permutation(len(self.arms))]
 
-    def before_frame(self, index: int, time: float, control: Message | None) -> bool:
+    def before_frame(self, index: int, time: float, control: ControlMessage | None) -> bool:
         bandit, channels_hz, sfs, powers_dbm = self.agents[index]
         channel, sf, power = self._choices[index] = bandit.choose()
         device = self.fleet.devices[index]
@@ -64,7 +64,7 @@ class OnDevice(Policy, ABC):
         device.setting = Setting(device.region.sfs.index(sfs[sf]), self._power_index[powers_dbm[power]], 1)
         return self.needs_feedback and not self._free
 
-    def after_frame(self, index: int, frame: Frame, heard: bool, message: Message | None) -> None:
+    def after_frame(self, index: int, frame: Frame, heard: bool, message: ControlMessage | None) -> None:
         delivered = self.sessions[index].f_cnt == frame.f_cnt if self._free else heard
         self.agents[index].bandit.learn(self._choices[index], delivered)
 
@@ -90,3 +90,7 @@ class MixMabPolicy(OnDevice):
 class DLoRa(OnDevice):
     def agent(self, index: int) -> Agent:
         return self.with_all_arms(Cucb(len(self.fleet.channels_hz), self.sfs, self.powers_dbm))
+
+
+#: The name in the first release.
+Bandit = NodeBandit

@@ -8,13 +8,13 @@ from ns_plugin.core.events import Event, Reception
 from ns_plugin.core.options import Mode, Options
 from ns_plugin.core.outcome import Outcome
 from ns_plugin.core.radio import SNR_FLOOR_DB, radio_named
-from ns_plugin.sim.fleet import Fleet, Message
-from ns_plugin.sim.policies.service import Service
+from ns_plugin.sim.fleet import ControlMessage, Fleet
+from ns_plugin.sim.policies.service import ServicePolicy
 from ns_plugin.world.device import Frame
 from ns_plugin.world.firmware import sdk_config, steer
 
 
-class Sdk(Service):
+class SdkPolicy(ServicePolicy):
     """The firmware starts in `mode`, and the operator's tag asks for the same.
 
     A device is told only what a real one is, even in the paper's model, whose feedback is free.
@@ -37,7 +37,7 @@ class Sdk(Service):
     def apply(self, index: int, event: Event) -> Outcome:
         outcome = super().apply(index, event)
         if outcome.enqueue is not None and not self.fleet.queues[index]:
-            self.fleet.queues[index].append(Message(*outcome.enqueue))
+            self.fleet.queues[index].append(ControlMessage(*outcome.enqueue))
         return outcome
 
     def on_uplink(
@@ -48,7 +48,7 @@ class Sdk(Service):
             self._margins_db[index] = max(int(max(r.snr for r in receptions) - floor_db), 0)
         super().on_uplink(index, time, frame, frequency_hz, receptions)
 
-    def before_frame(self, index: int, time: float, control: Message | None) -> bool:
+    def before_frame(self, index: int, time: float, control: ControlMessage | None) -> bool:
         fleet = self.fleet
         size = fleet.scenario.payload_bytes if control is None else len(control.data)
         settings = self.nodes[index].next_uplink(size, control=control is not None)
@@ -56,7 +56,9 @@ class Sdk(Service):
         fleet.devices[index].link_check = settings.link_check
         return False
 
-    def after_frame(self, index: int, frame: Frame, heard: bool, message: Message | None) -> Message | None:
+    def after_frame(
+        self, index: int, frame: Frame, heard: bool, message: ControlMessage | None
+    ) -> ControlMessage | None:
         node, margin_db = self.nodes[index], self._margins_db.pop(index, None)
         if heard and margin_db is not None:
             node.report(frame.f_cnt, uplink.DELIVERED, margin_db, dr=frame.dr)
@@ -66,12 +68,16 @@ class Sdk(Service):
         if message is not None:
             node.handle_downlink(*message)
         payload = node.control_frame()
-        return None if payload is None else Message(node.config.port, payload)
+        return None if payload is None else ControlMessage(node.config.port, payload)
 
 
-class BayesHybrid(Sdk):
+class BayesHybrid(SdkPolicy):
     mode = Mode.HYBRID
 
 
-class BayesDistributed(Sdk):
+class BayesDistributed(SdkPolicy):
     mode = Mode.DISTRIBUTED
+
+
+#: The name in the first release.
+Sdk = SdkPolicy
