@@ -22,6 +22,8 @@ class Origin(Struct, frozen=True, array_like=True, gc=False):
     tags: tuple[tuple[str, str], ...] = ()
     #: The trial that those tags put it in, or empty.
     trial: str = ""
+    #: The id of the `[[regions]]` block that it is heard through.
+    region_config: str = ""
 
 
 class UplinkFrame(Struct, frozen=True, gc=False):

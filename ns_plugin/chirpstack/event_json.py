@@ -28,6 +28,7 @@ class RxInfo(_Message):
     gateway_id: str = ""
     rssi: int = 0
     snr: float = 0.0
+    metadata: dict[str, str] = {}
 
 
 class TxInfo(_Message):
@@ -39,6 +40,7 @@ class TxInfo(_Message):
 class JoinEvent(_Message):
     device_info: DeviceInfo = field(default_factory=DeviceInfo)
     dev_addr: str = ""
+    region_config_id: str = ""
 
 
 class UplinkEvent(JoinEvent):

@@ -67,7 +67,7 @@ def checked_eui(text: str) -> str:
 
 
 def _join(event: event_json.JoinEvent, time: float) -> Entry:
-    return _entry(event.device_info, Join(time, event.dev_addr))
+    return _entry(event.device_info, Join(time, event.dev_addr), event.region_config_id)
 
 
 def _uplink(
@@ -100,14 +100,22 @@ def _uplink(
         unsupported="" if modulation == "lora" else modulation,
         late=late,
     )
-    return _entry(event.device_info, uplink)
+    # Older releases name the region configuration only for each gateway.
+    config_id = event.region_config_id or event.rx_info[0].metadata.get("region_config_id", "")
+    return _entry(event.device_info, uplink, config_id)
 
 
-def _entry(info: event_json.DeviceInfo, event: Join | Uplink) -> Entry:
+def _entry(info: event_json.DeviceInfo, event: Join | Uplink, config_id: str) -> Entry:
     dev_eui, spelt = checked_eui(info.dev_eui), tags.ours(info.tags) if info.tags else ()
     ours, disagree = tags.unify(spelt)
     ours, in_trial = trial.resolve(dev_eui, ours) if ours else ((), "")
     origin = Origin(
-        info.device_name, info.application_id, info.application_name, info.device_profile_id, ours, in_trial
+        info.device_name,
+        info.application_id,
+        info.application_name,
+        info.device_profile_id,
+        ours,
+        in_trial,
+        config_id,
     )
     return Entry(dev_eui, event, origin, info.tenant_id, spelt if disagree else ())

@@ -1,6 +1,9 @@
 """`cdlora doctor`."""
 
 import asyncio
+import os
+from pathlib import Path
+from typing import Annotated
 
 import typer
 
@@ -15,7 +18,14 @@ _INDENT = 20
 
 
 @with_settings(*CHIRPSTACK, *SOURCE, *STORE, *CONTROL)
-def doctor(settings: Settings, as_json: Json = False) -> None:
+def doctor(
+    settings: Settings,
+    chirpstack_dir: Annotated[
+        Path | None,
+        typer.Option(metavar="DIR", help="Check the region blocks in chirpstack.toml's folder too."),
+    ] = None,
+    as_json: Json = False,
+) -> None:
     """Check the set-up, and say how to fix what is wrong. Exits 1 if a check fails.
 
     It takes the service's settings, needs no running service, and changes nothing.
@@ -27,7 +37,7 @@ def doctor(settings: Settings, as_json: Json = False) -> None:
     findings = []
 
     async def collect() -> None:
-        async for finding in examine(settings):
+        async for finding in examine(settings, chirpstack_dir and Path(os.path.expanduser(chirpstack_dir))):
             findings.append(finding)
             if not as_json:
                 _print(finding)

@@ -17,7 +17,9 @@ from ns_plugin.cli.arguments import (
     remote,
     words,
 )
+from ns_plugin.cli.channels import weak_lines
 from ns_plugin.cli.settings import CONTROL, with_settings
+from ns_plugin.core.radio import megahertz
 from ns_plugin.core.state import STEERED, Status
 from ns_plugin.errors import InputError
 from ns_plugin.service.settings import Settings
@@ -53,6 +55,7 @@ def status(settings: Settings, as_json: Json = False) -> None:
             f"ChirpStack at {reply.server}, source {reply.source}, {waiting} waiting",
         )
         _print_statuses(reply.statuses)
+        show.warn(f"{line}: see `cdlora channels`" for line in weak_lines(reply.weak_channels))
     raise typer.Exit(1 if reply.fault else 0)
 
 
@@ -199,6 +202,8 @@ def _print_summary(reply: "pb.GetDeviceResponse") -> None:
         show.say(
             f"Channels     {channels} MHz" + (not one.sdk) * " (CAASI's choice; it needs the SDK to follow)"
         )
+    if weak_hz := [channel.frequency_hz for channel in reply.channels if channel.weak]:
+        show.say(f"Weak         {megahertz(weak_hz)} (see `cdlora channels`)")
     show.say("", reply.reason)
     if one.pending_mode:
         show.say(f"It has yet to confirm the switch to {one.pending_mode}.")

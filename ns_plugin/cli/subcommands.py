@@ -28,6 +28,7 @@ SUBCOMMANDS = {
     "device": Subcommand("Operate", "look.device", "Explain one device's setting."),
     "mode": Subcommand("Operate", "steer.mode", "Set the mode of devices."),
     "trial": Subcommand("Operate", "look.trial", "Compare steered devices with their control group."),
+    "channels": Subcommand("Operate", "channels.channels", "Advise which channels to drop, and apply that."),
     "caasi": Subcommand("Operate", "steer.caasi", "Show the allocation of channels, or renew it."),
     "reset": Subcommand("Operate", "steer.reset", "Forget what was learnt about devices."),
     "pause": Subcommand("Operate", "steer.pause", "Stop all steering."),

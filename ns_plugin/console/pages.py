@@ -106,6 +106,7 @@ def channels() -> ResponseReturnValue:
     show, number = _choice("show", [*heatmap.MEASURES]), _page_number()
     search = request.args.get("search", "").strip()
     reply, digits = ask("GetCaasi", pb.GetCaasiRequest(cached=True)), bare_hex(search)
+    plans = ask("GetChannelPlans", pb.GetChannelPlansRequest()).plans
     with one_at_a_time:
         cells = heatmap.worst_first(cell for cell in reply.cells if digits in cell.gateway)
         if number > (paging := Paging(number, len(cells))).last:
@@ -114,6 +115,7 @@ def channels() -> ResponseReturnValue:
     return render(
         "channels.html",
         maps=maps,
+        plans=plans,
         show=show,
         measures=heatmap.MEASURES,
         search=search,

@@ -5,7 +5,6 @@ from collections.abc import Collection
 
 from ns_plugin.control.names import NotFound
 from ns_plugin.control.v1 import control_pb2 as pb
-from ns_plugin.core.caasi import weak_channels
 from ns_plugin.core.state import Device
 from ns_plugin.store.store import Store
 
@@ -29,8 +28,6 @@ class _Cell:
 
     def finish(self, gateway: str, region: str) -> pb.Cell:
         self.shown.gateway, self.shown.region = gateway, region
-        # Devices that keep to their channels make the others look deserted.
-        weak = weak_channels(self._frames) if not self.shown.sdk else []
         for hz in sorted({*self._frames, *self._assigned}):
             frames = self._frames[hz]
             self.shown.channels.add(
@@ -38,7 +35,6 @@ class _Cell:
                 frames=frames,
                 snr_db=self._levels[hz] / frames if frames else None,
                 devices=self._assigned[hz],
-                weak=hz in weak,
             )
         return self.shown
 

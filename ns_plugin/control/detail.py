@@ -4,6 +4,7 @@ from ns_plugin.control.cells import _Cell
 from ns_plugin.control.devices import show_alternative
 from ns_plugin.control.v1 import control_pb2 as pb
 from ns_plugin.core.arms import Arms
+from ns_plugin.core.assignment import weak_for
 from ns_plugin.core.events import Setting
 from ns_plugin.core.network import Network
 from ns_plugin.core.policies.bayes import ranked
@@ -19,6 +20,10 @@ def add_detail(
     alone = _Cell()
     alone.add(device)
     reply.channels.extend(alone.finish("", record.region).channels)
+    weak_hz = weak_for(device, network)
+    reply.channels_hz[:] = [hz for hz in reply.channels_hz if hz not in weak_hz]  # until its next uplink
+    for channel in reply.channels:
+        channel.weak = channel.frequency_hz in weak_hz
     in_use = next((other for other in reply.alternatives if other.current), None)
     if options.margin_db:
         reply.least_margin_db = options.margin_db

@@ -166,7 +166,7 @@ def _weak_channels(cells: Sequence[pb.Cell]) -> list[pb.Attention]:
         kind=WEAK_CHANNEL,
         count=len(gateways),
         finding="Far fewer frames arrive on some channels than on the others.",
-        fix="Look for an interferer or a faulty gateway, or take those channels out of the region's plan.",
+        fix="Look for an interferer or a faulty gateway, or drop them as `cdlora channels` advises.",
         examples=(pb.Named(id=gateway, name=gateway) for gateway in gateways[:EXAMPLES]),
     )
     return [found] if gateways else []

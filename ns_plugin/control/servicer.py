@@ -11,7 +11,9 @@ import structlog
 
 from ns_plugin import __version__
 from ns_plugin.control import devices, inventory
+from ns_plugin.control.applied_plans import note_applied
 from ns_plugin.control.cells import list_cells
+from ns_plugin.control.channel_plans import mark_weak, read_networks, weak_channels
 from ns_plugin.control.detail import add_detail
 from ns_plugin.control.explain import explain
 from ns_plugin.control.names import NotFound, is_called, parse_eui, parse_gateway
@@ -54,6 +56,7 @@ class Control(ControlServiceServicer):
             status.paused = await self._store.paused()
             status.unsent_writes = sum([await shard.unsent_count() for shard in self._store.shards])
             if request.count_devices:
+                status.weak_channels.extend(weak_channels(await read_networks(self._store)))
                 status.statuses.update((await self.snapshots.get()).overview.statuses)
         return status
 
@@ -132,7 +135,9 @@ class Control(ControlServiceServicer):
     async def GetCaasi(self, request: pb.GetCaasiRequest, context: Any) -> pb.GetCaasiResponse:
         gateways = {*map(parse_gateway, request.gateways)}
         if not request.cached:
-            return pb.GetCaasiResponse(cells=await list_cells(self._store, gateways))
+            cells = await list_cells(self._store, gateways)
+            mark_weak(cells, weak_channels(await read_networks(self._store)))
+            return pb.GetCaasiResponse(cells=cells)
         snapshot = await self.snapshots.get()
         cells = [cell for cell in snapshot.cells if not gateways or cell.gateway in gateways]
         if missing := sorted(gateways - {cell.gateway for cell in cells}):
@@ -145,6 +150,21 @@ class Control(ControlServiceServicer):
         for shard in self._store.shards:
             await _ask(shard, Reallocate(gateways, survey=request.survey))
         return pb.RunCaasiResponse(cells=len(cells), devices=sum(cell.assigned for cell in cells))
+
+    async def GetChannelPlans(
+        self, request: pb.GetChannelPlansRequest, context: Any
+    ) -> pb.GetChannelPlansResponse:
+        snapshot = await self.snapshots.get()
+        plans, as_of = await asyncio.to_thread(snapshot.channels.plans), snapshot.overview.as_of
+        return pb.GetChannelPlansResponse(plans=plans, as_of=as_of, tenant_id=self._client.tenant_id)
+
+    async def NoteChannelPlan(
+        self, request: pb.NoteChannelPlanRequest, context: Any
+    ) -> pb.NoteChannelPlanResponse:
+        await note_applied(self._store, request)
+        self.snapshots.expire()
+        log.info("an operator changed the channels", drop_hz=list(request.drop_hz), undone=request.undone)
+        return pb.NoteChannelPlanResponse()
 
     async def Pause(self, request: pb.PauseRequest, context: Any) -> pb.PauseResponse:
         return pb.PauseResponse(paused=await self._set_paused(True))

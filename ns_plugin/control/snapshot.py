@@ -13,6 +13,7 @@ from typing import Any, NamedTuple, cast
 import structlog
 
 from ns_plugin.control.cells import list_cells
+from ns_plugin.control.channel_plans import PlanTally, mark_weak
 from ns_plugin.control.devices import timestamp
 from ns_plugin.control.index import DeviceIndex
 from ns_plugin.control.overview import FleetTally
@@ -42,6 +43,7 @@ class Snapshot(NamedTuple):
     overview: pb.GetOverviewResponse
     devices: DeviceIndex
     cells: list[pb.Cell]
+    channels: PlanTally
 
 
 class _Feed:
@@ -79,6 +81,7 @@ async def take_snapshot(store: Store, rules: Rules, on_large: Callable[[], None]
     """`on_large` is called as soon as the fleet is seen to be over `SMALL_FLEET`."""
     now, feed, seen = time.time(), _Feed(), 0
     index, tally = DeviceIndex(rules, now), FleetTally(rules, now)
+    channels = await PlanTally.begin(store, rules, now)
     feed.readers += list_trials(feed.records(), ""), list_cells(cast(Store, feed), ())
     feed.push(())
     waiting: list[tuple[str, Record]] = []
@@ -87,6 +90,7 @@ async def take_snapshot(store: Store, rules: Rules, on_large: Callable[[], None]
         if record.region:
             index.add(dev_eui, record)
             tally.add(dev_eui, record)
+            channels.add(dev_eui, record)
         if (seen := seen + 1) == SMALL_FLEET + 1:
             on_large()
         if len(waiting) == SLICE:
@@ -99,9 +103,12 @@ async def take_snapshot(store: Store, rules: Rules, on_large: Callable[[], None]
     def finish() -> Snapshot:
         trials, cells = feed.finish()
         index.finish()
+        mark_weak(cells, channels.weak)
+        if seen > SMALL_FLEET:
+            channels.plans()  # now, so that no caller waits for it
         overview = tally.overview(counts, cells)
         overview.MergeFrom(pb.GetOverviewResponse(as_of=timestamp(now), trials=trials))
-        return Snapshot(overview, index, cells)
+        return Snapshot(overview, index, cells, channels)
 
     return await asyncio.to_thread(finish)
 

@@ -8,6 +8,7 @@ from typing import Any
 from ns_plugin.chirpstack.client import TS004_TAG, Client, Kind, Ts004Protected
 from ns_plugin.chirpstack.plugin import PLUGIN_ID
 from ns_plugin.control import inventory, journal
+from ns_plugin.control.applied_plans import still_applied
 from ns_plugin.control.v1 import control_pb2 as pb
 from ns_plugin.core.sdk.orders import release_frame
 from ns_plugin.service import outbox
@@ -66,12 +67,16 @@ class Uninstall:
                 f"tag their profile {TS004_TAG} = true, and run this again"
             )
         await self._with_store(lambda store: self._free_sdk_devices(store, {m.dev_eui for m in members}))
+        await self._with_store(self._mention_channel_plans)
         if self._store is None:
             report.warnings.append(
                 "the service's state was not reached, so it is not paused, and SDK devices were not told: "
                 "they drop our channels and limits by themselves within 1,024 uplinks"
             )
         yield pb.Progress(report=report)
+
+    async def _mention_channel_plans(self, store: Store) -> None:
+        self.report.warnings.extend(await still_applied(store))
 
     async def _with_store(self, use: Callable[[Store], Awaitable[None]]) -> None:
         """A Redis that is down or full must not bar the way out."""

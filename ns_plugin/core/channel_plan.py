@@ -5,7 +5,7 @@ Each set is then judged by the devices' own beliefs, in which another gateway ma
 with the collisions of the same traffic on fewer channels.
 """
 
-from collections import Counter, defaultdict
+from collections import defaultdict
 from collections.abc import Collection, Iterable, Sequence
 from copy import deepcopy
 from math import inf, log
@@ -16,9 +16,11 @@ import numpy as np
 from msgspec import Struct, structs
 
 from ns_plugin.core.arms import Arms
+from ns_plugin.core.channel_quality import Arrivals
 from ns_plugin.core.channel_survey import find_weak_channels, forget_channels
 from ns_plugin.core.network import Network
 from ns_plugin.core.policies.bayes import Costs
+from ns_plugin.core.radio import megahertz
 from ns_plugin.core.regions import Region
 from ns_plugin.core.traffic import Traffic
 
@@ -106,7 +108,7 @@ class ChannelPlanner:
     def __init__(self, region: Region) -> None:
         self._region = region
         self._sites: defaultdict[frozenset[int], _Site] = defaultdict(_Site)
-        self._hopping = Counter[int]()
+        self._in_use: set[int] = set()
         #: Weak frequency -> the transmissions that devices lose on it, roughly; and those judged for long.
         self._harm: defaultdict[int, float] = defaultdict(float)
         self._proven: set[int] = set()
@@ -118,10 +120,12 @@ class ChannelPlanner:
         if not device.link.paths or device.session.setting.dr > self._region.max_dr:
             return
         name = device.link.paths[0].gateway
-        weak_hz, hops_hz = arms.network.weak_hz(name), device.survey.channels.keys() - {0}
-        self._hopping.update(hops_hz)
-        for hz in weak_hz:
-            row = arms.network.gateways[name].arrivals.channels[hz]
+        gateway, hops_hz = arms.network.gateways.get(name), device.survey.channels
+        arrivals = Arrivals() if gateway is None else gateway.arrivals
+        self._in_use.update([hz for hz in hops_hz.keys() - self._in_use if not arrivals.is_unused(hz)])
+        weak_hz, knows_all = arrivals.weak_hz, 0 < len(device.mask.indices) <= len(hops_hz)
+        for hz in weak_hz.intersection(hops_hz) if knows_all else weak_hz:
+            row = arrivals.channels[hz]
             self._harm[hz] += 2 - row.share
             if row.due >= ENOUGH_FRAMES:
                 self._proven.add(hz)
@@ -134,7 +138,7 @@ class ChannelPlanner:
 
     def plan(self) -> ChannelPlan:
         devices, weak_hz = sum(site.devices for site in self._sites.values()), sorted(self._harm)
-        in_use = sorted({*self._hopping, *weak_hz})
+        in_use = sorted({*self._in_use, *weak_hz} - {0})
         plan = ChannelPlan(region=self._region.name, devices=devices, keep_hz=in_use, weak_hz=weak_hz)
         if not weak_hz:
             return plan
@@ -151,7 +155,7 @@ class ChannelPlanner:
             plan.reason = (
                 "more uplinks are needed to be sure"
                 if len(self._proven) < len(weak_hz)
-                else barred or "dropping more would gain the fleet as a whole too little"
+                else barred or "the fleet as a whole would gain too little"
             )
         return plan
 
@@ -199,6 +203,16 @@ class ChannelPlanner:
                 self._predictions[weak_hz, drop_hz] = [_predict(c, weight, drop_hz) for c in site.sample]
             found += self._predictions[weak_hz, drop_hz]
         return found
+
+
+def in_words(plan: ChannelPlan) -> str:
+    if not plan.weak_hz:
+        return "No channel is weak, so no change is advised."
+    kept = f"{megahertz(set(plan.weak_hz) - set(plan.drop_hz))} should stay: {plan.reason}."
+    if not plan.drop_hz:
+        return f"No change is advised. {kept}"
+    advice = f"Advice: drop {megahertz(plan.drop_hz)}, which leaves {len(plan.keep_hz)} channels."
+    return f"{advice} {kept}" if plan.reason else advice
 
 
 def _first(sample: list[_Candidate], size: int) -> list[_Candidate]:
@@ -250,10 +264,9 @@ def _crowded(traffic: Traffic, factor: float) -> Traffic:
 
 
 def _figures(predictions: Sequence[_Predicted]) -> FleetFigures:
-    frames, delivered, bits, battery_mj = (
-        sum(each[column] for each in predictions) for column in range(2, 6)
-    )
-    return FleetFigures(delivered / frames, bits / battery_mj)
+    pdr = sum(each.delivered for each in predictions) / sum(each.frames for each in predictions)
+    bits, battery_mj = sum(each.bits for each in predictions), sum(each.battery_mj for each in predictions)
+    return FleetFigures(pdr, bits / battery_mj)
 
 
 def _gain(before: FleetFigures, after: FleetFigures) -> float:

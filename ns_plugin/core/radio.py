@@ -1,6 +1,7 @@
 """LoRa airtime, demodulation floors, and what a transmission costs the battery."""
 
 import math
+from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import lru_cache
 
@@ -85,3 +86,9 @@ def radio_named(name: str, region: Region) -> Radio:
 def default_radio(region: Region) -> Radio:
     """A high-power radio where the region allows high power, else one that tops out at 14 dBm."""
     return RADIOS["sx1262" if region.max_eirp_dbm > 16 else "generic"]
+
+
+def megahertz(frequencies_hz: Iterable[int]) -> str:
+    """Such as `867.1, 867.3 and 868.5 MHz`."""
+    *most, last = [f"{hz / 1e6:.7g}" for hz in sorted(frequencies_hz)] or ["no"]
+    return f"{', '.join(most)} and {last} MHz" if most else f"{last} MHz"

@@ -1,7 +1,9 @@
 """The checks in order. Those that depend on one that failed are left out."""
 
 import asyncio
+import contextlib
 from collections.abc import AsyncIterator
+from pathlib import Path
 
 import grpc
 
@@ -12,6 +14,7 @@ from ns_plugin.control import inventory
 from ns_plugin.control.remote import Remote, Unreachable
 from ns_plugin.control.v1 import control_pb2 as pb
 from ns_plugin.doctor import records
+from ns_plugin.doctor.channels import check_blocks, check_channels
 from ns_plugin.doctor.finding import Finding, from_line
 from ns_plugin.doctor.state import check_state
 from ns_plugin.doctor.streams import check_streams
@@ -23,21 +26,30 @@ from ns_plugin.service.settings import Settings
 SERVICE_S = 5.0
 
 
-async def examine(settings: Settings) -> AsyncIterator[Finding]:
+async def examine(settings: Settings, folder: Path | None = None) -> AsyncIterator[Finding]:
+    """`folder` is that of chirpstack.toml."""
     try:
         async with open_client(settings) as client:
             try:
-                async for finding in _examine_chirpstack(client, settings):
+                async for finding in _examine_chirpstack(client, settings, folder):
                     yield finding
             except grpc.aio.AioRpcError as error:
                 yield from_line("key" if error.code() in DENIED else "connection", client.explain(error))
     except InputError as error:
         yield from_line("key" if "API key" in str(error) else "connection", str(error))
     yield await check_state(settings)
-    yield await asyncio.to_thread(_check_service, settings)
+    yield (service := await asyncio.to_thread(_check_service, settings))
+    if service.result != "unknown":
+        with contextlib.suppress(InputError):  # the check of the service has told of it
+            request = pb.GetStatusRequest(count_devices=True)
+            status = await asyncio.to_thread(Remote(settings).call, "GetStatus", request, SERVICE_S)
+            if status.statuses or status.weak_channels:
+                yield check_channels(status.weak_channels)
 
 
-async def _examine_chirpstack(client: Client, settings: Settings) -> AsyncIterator[Finding]:
+async def _examine_chirpstack(
+    client: Client, settings: Settings, folder: Path | None
+) -> AsyncIterator[Finding]:
     try:
         await client.adr_algorithms()
     except grpc.aio.AioRpcError as error:
@@ -56,6 +68,8 @@ async def _examine_chirpstack(client: Client, settings: Settings) -> AsyncIterat
     yield records.check_plugin(algorithms)
     yield records.check_profiles(profiles, members, loaded=PLUGIN_ID in algorithms)
     yield records.check_regions(profiles, members)
+    for finding in check_blocks(profiles, folder):
+        yield finding
     for finding in records.check_tags(
         [(f"application {item.name!r}", item.tags) for item in applications]
         + [(f"profile {item.name!r}", item.tags) for item in profiles]

@@ -58,7 +58,7 @@ def check_plugin(algorithms: Mapping[str, str]) -> Finding:
 def check_profiles(profiles: Sequence[Any], members: Sequence[Member], loaded: bool) -> Finding:
     devices = Counter(member.profile_id for member in members)
     ours = [profile for profile in profiles if profile.adr_algorithm_id == PLUGIN_ID]
-    names = _some(f"{profile.name!r} ({devices[profile.id]} devices)" for profile in ours)
+    names = some(f"{profile.name!r} ({devices[profile.id]} devices)" for profile in ours)
     if ours and not loaded:
         detail = f"{names} select a plugin that is not loaded, and so have NO ADR at all"
         return Finding("profiles", "fail", detail, f"{INSTALL}; or run `cdlora uninstall`")
@@ -74,7 +74,7 @@ def check_regions(profiles: Sequence[Any], members: Sequence[Member]) -> Finding
     used = {member.profile_id for member in members}
     regions = [(profile.name, region_of(profile)) for profile in profiles if profile.id in used]
     if foreign := [f"{name!r} ({region})" for name, region in regions if region not in REGIONS]:
-        detail = f"cdlora has no tables for the region of {_some(foreign)}, whose devices stay on stock ADR"
+        detail = f"cdlora has no tables for the region of {some(foreign)}, whose devices stay on stock ADR"
         return Finding(
             "region", "warn", detail, "if that is not their region, correct it on the device profile"
         )
@@ -93,12 +93,12 @@ def check_tags(tagged: Iterable[tuple[str, Mapping[str, str]]]) -> Iterator[Find
     for problem, where in list(places.items())[:_SHOWN]:
         finding = from_line("tags", problem)
         yield Finding(
-            "tags", "warn", f"{finding.detail} on {_some(where)}, so devices are only observed", finding.fix
+            "tags", "warn", f"{finding.detail} on {some(where)}, so devices are only observed", finding.fix
         )
     if not places:
         yield Finding("tags", "ok", "every cdlora.* tag is understood")
 
 
-def _some(names: Iterable[str]) -> str:
+def some(names: Iterable[str]) -> str:
     listed = list(names)
     return ", ".join(listed[:_SHOWN]) + (f" and {len(listed) - _SHOWN} more" if len(listed) > _SHOWN else "")

@@ -7,6 +7,7 @@ from datetime import UTC, datetime
 
 from ns_plugin.replay import summary
 from ns_plugin.replay.advice import Verdict
+from ns_plugin.replay.channel_plans import channel_plans, plan_lines
 from ns_plugin.replay.study import MIN_SLICE_EVENTS, RECENT_FRAMES, DeviceHistory, Slice, Study
 from ns_plugin.report import plots
 from ns_plugin.report.page import Plot, ReportTable, Section, render
@@ -32,7 +33,11 @@ def report(study: Study, verdicts: Sequence[Verdict], name: str) -> str:
     findings = ReportTable(("Device", "Name", "Finding"), found, labels=3, sortable=True)
     troubled = [v for v in verdicts if v.weak_channels_hz or v.pdr < study.options.target_pdr]
     sections = [
-        Section("The network", summary.headline(verdicts), plots=_network_plots(study, verdicts)),
+        Section(
+            "The network",
+            [*summary.headline(verdicts), *plan_lines(channel_plans(study))],
+            plots=_network_plots(study, verdicts),
+        ),
         Section("What the predictions assume", points=summary.assumptions(study)),
         *([Section("Findings", tables=[findings])] if found else []),
         Section("Every device", [legend], [summary.table(shown, wide=True)]),

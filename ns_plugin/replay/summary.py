@@ -6,6 +6,7 @@ from statistics import fmean
 from typing import Any
 
 from ns_plugin.replay.advice import FEW_FRAMES, Prediction, Verdict
+from ns_plugin.replay.channel_plans import channel_plans, plan_lines
 from ns_plugin.replay.study import Study
 from ns_plugin.report.page import NumberCell, ReportTable, counted
 
@@ -241,12 +242,14 @@ def as_json(study: Study, verdicts: Sequence[Verdict]) -> dict[str, Any]:
         "other_events": study.log.other_events,
         **totals(verdicts),
         "assumptions": assumptions(study),
+        "channel_plans": channel_plans(study),
         "devices": verdicts,
     }
 
 
 def for_terminal(study: Study, verdicts: Sequence[Verdict], limit: int) -> Iterator[str | ReportTable]:
     yield from headline(verdicts)
+    yield from plan_lines(channel_plans(study))
     yield table(verdicts[:limit], wide=False)
     if any(verdict.advice and verdict.advice.nb_trans > 1 for verdict in verdicts[:limit]):
         yield from (REPEATS, "")

@@ -39,7 +39,7 @@ _OF_A_SHARD = {
     "misconfigured_devices": Family("Devices with a wrong tag or profile, or a mode that they cannot run."),
     "assigned_devices": Family("Devices that CAASI has placed on a channel.", ("region", "frequency_hz")),
     "dead_channel": Family(
-        "1 for a channel that hears under a third of the gateway's median.", (*_GATEWAY, "frequency_hz")
+        "1 for a channel in use that is weak at the gateway.", (*_GATEWAY, "frequency_hz")
     ),
     "gateway_devices": Family("Devices for which this is the best gateway.", _GATEWAY),
     "gateway_noise_dbm": Family("The noise floor, from RSSI and SNR.", _GATEWAY),

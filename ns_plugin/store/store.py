@@ -78,6 +78,12 @@ class Store:
         key = self._prefix + "paused"
         await (self.redis.set(key, 1) if paused else self.redis.delete(key))
 
+    async def channel_plans(self) -> list[bytes]:
+        return list(await self.redis.hvals(self._prefix + "channel_plans"))
+
+    async def set_channel_plan(self, config_id: str, plan: bytes) -> None:
+        await self.redis.hset(self._prefix + "channel_plans", config_id, plan)
+
     async def heartbeat(self, replica: str, lifetime_s: float) -> int:
         """Say that `replica` is alive, and learn how many are."""
         return int(await self.redis.eval(_HEARTBEAT, 1, self._prefix + "replicas", replica, lifetime_s))

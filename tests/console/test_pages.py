@@ -2,6 +2,7 @@
 
 import html
 import re
+import time
 
 import pytest
 from redis.exceptions import ConnectionError as RedisDown
@@ -113,6 +114,11 @@ def test_what_needs_attention_comes_with_its_fix(demo, visitor):
 
     troubles = [lambda record, status=status: setattr(record.device, "status", status) for status in TROUBLE]
     changes = [silent, retired, lossy, *troubles, jammed]
+    gateway = demo.stage.service.replica.runners[0].worker.network.gateway("0123456789abcdef")
+    gateway.time = time.time()
+    for hz in [868_100_000, 868_500_000] * 50:
+        gateway.arrivals.missed += 0.5
+        gateway.arrivals.record(gateway.time, hz, 0.0, [868_100_000, 868_300_000, 868_500_000])
     demo.rewrite({f"{number:016x}": (demo.euis[2], change) for number, change in enumerate(changes)})
     found = demo.call("GetOverview", pb.GetOverviewRequest()).attention
     kinds = ("silent", "low_pdr", "misconfigured", "weak_channel", *TROUBLE)
@@ -121,7 +127,9 @@ def test_what_needs_attention_comes_with_its_fix(demo, visitor):
     assert f"{len(kinds)} things need attention" in page
     assert all(item.fix and item.fix[1:].partition("`")[0] in page for item in found)
     assert "<code>cdlora doctor</code>" in visitor.get("/").text
-    first_row = visitor.get("/channels").text.partition("<tbody>")[2].partition("</tr>")[0]
+    first_row = (
+        visitor.get("/channels").text.partition('<th class="label" scope="row">')[2].partition("</tr>")[0]
+    )
     assert re.findall('class="shade(.)"[^>]*>[^<]*<b>weak', first_row) == ["0"]
 
 

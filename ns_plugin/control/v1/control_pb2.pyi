@@ -80,6 +80,7 @@ class GetStatusResponse(_message.Message):
     UNSENT_WRITES_FIELD_NUMBER: _builtins.int
     TENANT_ID_FIELD_NUMBER: _builtins.int
     STATUSES_FIELD_NUMBER: _builtins.int
+    WEAK_CHANNELS_FIELD_NUMBER: _builtins.int
     version: _builtins.str
     fault: _builtins.str
     """Why this replica is not ready, or empty."""
@@ -95,6 +96,10 @@ class GetStatusResponse(_message.Message):
     def statuses(self) -> _containers.ScalarMap[_builtins.str, _builtins.int]:
         """With count_devices: as in the overview. Empty while there is no snapshot."""
 
+    @_builtins.property
+    def weak_channels(self) -> _containers.RepeatedCompositeFieldContainer[Global___WeakChannels]:
+        """With count_devices: the gateways that have weak channels."""
+
     def __init__(
         self,
         *,
@@ -106,10 +111,11 @@ class GetStatusResponse(_message.Message):
         unsent_writes: _builtins.int = ...,
         tenant_id: _builtins.str = ...,
         statuses: _abc.Mapping[_builtins.str, _builtins.int] | None = ...,
+        weak_channels: _abc.Iterable[Global___WeakChannels] | None = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["fault", b"fault", "paused", b"paused", "server", b"server", "source", b"source", "statuses", b"statuses", "tenant_id", b"tenant_id", "unsent_writes", b"unsent_writes", "version", b"version"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["fault", b"fault", "paused", b"paused", "server", b"server", "source", b"source", "statuses", b"statuses", "tenant_id", b"tenant_id", "unsent_writes", b"unsent_writes", "version", b"version", "weak_channels", b"weak_channels"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -1271,7 +1277,7 @@ class Channel(_message.Message):
     devices: _builtins.int
     """Devices that it is assigned to."""
     weak: _builtins.bool
-    """Far fewer frames arrive on it than on the others."""
+    """By the verdict of the cell's gateway, or for one device, by its own as well."""
     def __init__(
         self,
         *,
@@ -1398,6 +1404,384 @@ class RunCaasiResponse(_message.Message):
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
 Global___RunCaasiResponse: _TypeAlias = RunCaasiResponse  # noqa: Y015
+
+@_typing.final
+class WeakChannels(_message.Message):
+    DESCRIPTOR: _descriptor.Descriptor
+
+    GATEWAY_FIELD_NUMBER: _builtins.int
+    FREQUENCIES_HZ_FIELD_NUMBER: _builtins.int
+    SINCE_FIELD_NUMBER: _builtins.int
+    gateway: _builtins.str
+    @_builtins.property
+    def frequencies_hz(self) -> _containers.RepeatedScalarFieldContainer[_builtins.int]: ...
+    @_builtins.property
+    def since(self) -> _timestamp_pb2.Timestamp: ...
+    def __init__(
+        self,
+        *,
+        gateway: _builtins.str = ...,
+        frequencies_hz: _abc.Iterable[_builtins.int] | None = ...,
+        since: _timestamp_pb2.Timestamp | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["since", b"since"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["frequencies_hz", b"frequencies_hz", "gateway", b"gateway", "since", b"since"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___WeakChannels: _TypeAlias = WeakChannels  # noqa: Y015
+
+@_typing.final
+class PlanFigures(_message.Message):
+    DESCRIPTOR: _descriptor.Descriptor
+
+    PDR_FIELD_NUMBER: _builtins.int
+    EE_BITS_PER_MJ_FIELD_NUMBER: _builtins.int
+    FRAMES_FIELD_NUMBER: _builtins.int
+    pdr: _builtins.float
+    ee_bits_per_mj: _builtins.float
+    frames: _builtins.int
+    """The frames that were measured, or 0 for a prediction."""
+    def __init__(
+        self,
+        *,
+        pdr: _builtins.float = ...,
+        ee_bits_per_mj: _builtins.float = ...,
+        frames: _builtins.int = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["ee_bits_per_mj", b"ee_bits_per_mj", "frames", b"frames", "pdr", b"pdr"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___PlanFigures: _TypeAlias = PlanFigures  # noqa: Y015
+
+@_typing.final
+class DeviceChange(_message.Message):
+    DESCRIPTOR: _descriptor.Descriptor
+
+    DEV_EUI_FIELD_NUMBER: _builtins.int
+    BEFORE_FIELD_NUMBER: _builtins.int
+    AFTER_FIELD_NUMBER: _builtins.int
+    dev_eui: _builtins.str
+    @_builtins.property
+    def before(self) -> Global___PlanFigures: ...
+    @_builtins.property
+    def after(self) -> Global___PlanFigures: ...
+    def __init__(
+        self,
+        *,
+        dev_eui: _builtins.str = ...,
+        before: Global___PlanFigures | None = ...,
+        after: Global___PlanFigures | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["after", b"after", "before", b"before"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["after", b"after", "before", b"before", "dev_eui", b"dev_eui"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___DeviceChange: _TypeAlias = DeviceChange  # noqa: Y015
+
+@_typing.final
+class SitePlan(_message.Message):
+    """Gateways that find the same channels weak, and would do better with a region configuration of their own."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    GATEWAYS_FIELD_NUMBER: _builtins.int
+    DEVICES_FIELD_NUMBER: _builtins.int
+    DROP_HZ_FIELD_NUMBER: _builtins.int
+    SHARED_FIELD_NUMBER: _builtins.int
+    OWN_FIELD_NUMBER: _builtins.int
+    devices: _builtins.int
+    @_builtins.property
+    def gateways(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]: ...
+    @_builtins.property
+    def drop_hz(self) -> _containers.RepeatedScalarFieldContainer[_builtins.int]: ...
+    @_builtins.property
+    def shared(self) -> Global___PlanFigures:
+        """Predicted for its devices, under the plan for all and under their own."""
+
+    @_builtins.property
+    def own(self) -> Global___PlanFigures: ...
+    def __init__(
+        self,
+        *,
+        gateways: _abc.Iterable[_builtins.str] | None = ...,
+        devices: _builtins.int = ...,
+        drop_hz: _abc.Iterable[_builtins.int] | None = ...,
+        shared: Global___PlanFigures | None = ...,
+        own: Global___PlanFigures | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["own", b"own", "shared", b"shared"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["devices", b"devices", "drop_hz", b"drop_hz", "gateways", b"gateways", "own", b"own", "shared", b"shared"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___SitePlan: _TypeAlias = SitePlan  # noqa: Y015
+
+@_typing.final
+class Waiting(_message.Message):
+    DESCRIPTOR: _descriptor.Descriptor
+
+    WAITS_FOR_FIELD_NUMBER: _builtins.int
+    COUNT_FIELD_NUMBER: _builtins.int
+    DEVICES_FIELD_NUMBER: _builtins.int
+    waits_for: _builtins.str
+    """In words."""
+    count: _builtins.int
+    @_builtins.property
+    def devices(self) -> _containers.RepeatedCompositeFieldContainer[Global___Named]:
+        """Up to 5,000 of them."""
+
+    def __init__(
+        self,
+        *,
+        waits_for: _builtins.str = ...,
+        count: _builtins.int = ...,
+        devices: _abc.Iterable[Global___Named] | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["count", b"count", "devices", b"devices", "waits_for", b"waits_for"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___Waiting: _TypeAlias = Waiting  # noqa: Y015
+
+@_typing.final
+class AppliedPlan(_message.Message):
+    DESCRIPTOR: _descriptor.Descriptor
+
+    DROP_HZ_FIELD_NUMBER: _builtins.int
+    MASKED_EXTRA_HZ_FIELD_NUMBER: _builtins.int
+    TIME_FIELD_NUMBER: _builtins.int
+    UNDONE_FIELD_NUMBER: _builtins.int
+    DEVICES_FIELD_NUMBER: _builtins.int
+    DONE_FIELD_NUMBER: _builtins.int
+    WAITING_FIELD_NUMBER: _builtins.int
+    BEFORE_FIELD_NUMBER: _builtins.int
+    AFTER_FIELD_NUMBER: _builtins.int
+    undone: _builtins.bool
+    devices: _builtins.int
+    """All devices, those that have followed, and the rest."""
+    done: _builtins.int
+    @_builtins.property
+    def drop_hz(self) -> _containers.RepeatedScalarFieldContainer[_builtins.int]: ...
+    @_builtins.property
+    def masked_extra_hz(self) -> _containers.RepeatedScalarFieldContainer[_builtins.int]:
+        """Those that are extra channels, and were masked rather than removed."""
+
+    @_builtins.property
+    def time(self) -> _timestamp_pb2.Timestamp:
+        """When it was applied, or undone."""
+
+    @_builtins.property
+    def waiting(self) -> _containers.RepeatedCompositeFieldContainer[Global___Waiting]: ...
+    @_builtins.property
+    def before(self) -> Global___PlanFigures:
+        """Measured on those that have followed: from when their channels were found weak, and from the change."""
+
+    @_builtins.property
+    def after(self) -> Global___PlanFigures: ...
+    def __init__(
+        self,
+        *,
+        drop_hz: _abc.Iterable[_builtins.int] | None = ...,
+        masked_extra_hz: _abc.Iterable[_builtins.int] | None = ...,
+        time: _timestamp_pb2.Timestamp | None = ...,
+        undone: _builtins.bool = ...,
+        devices: _builtins.int = ...,
+        done: _builtins.int = ...,
+        waiting: _abc.Iterable[Global___Waiting] | None = ...,
+        before: Global___PlanFigures | None = ...,
+        after: Global___PlanFigures | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["after", b"after", "before", b"before", "time", b"time"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["after", b"after", "before", b"before", "devices", b"devices", "done", b"done", "drop_hz", b"drop_hz", "masked_extra_hz", b"masked_extra_hz", "time", b"time", "undone", b"undone", "waiting", b"waiting"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___AppliedPlan: _TypeAlias = AppliedPlan  # noqa: Y015
+
+@_typing.final
+class ChannelPlan(_message.Message):
+    DESCRIPTOR: _descriptor.Descriptor
+
+    REGION_CONFIG_ID_FIELD_NUMBER: _builtins.int
+    REGION_FIELD_NUMBER: _builtins.int
+    DEVICES_FIELD_NUMBER: _builtins.int
+    ADVICE_FIELD_NUMBER: _builtins.int
+    KEEP_HZ_FIELD_NUMBER: _builtins.int
+    DROP_HZ_FIELD_NUMBER: _builtins.int
+    WEAK_FIELD_NUMBER: _builtins.int
+    BEFORE_FIELD_NUMBER: _builtins.int
+    AFTER_FIELD_NUMBER: _builtins.int
+    GAINING_FIELD_NUMBER: _builtins.int
+    LOSING_FIELD_NUMBER: _builtins.int
+    GAINS_FIELD_NUMBER: _builtins.int
+    LOSSES_FIELD_NUMBER: _builtins.int
+    SITES_FIELD_NUMBER: _builtins.int
+    UNPROVEN_DEVICES_FIELD_NUMBER: _builtins.int
+    APPLIED_FIELD_NUMBER: _builtins.int
+    region_config_id: _builtins.str
+    """ChirpStack's id of the region configuration, and its common name."""
+    region: _builtins.str
+    devices: _builtins.int
+    advice: _builtins.str
+    """In words. With nothing in drop_hz, no change is advised."""
+    gaining: _builtins.int
+    """How many devices gain and lose, and those that do so most."""
+    losing: _builtins.int
+    unproven_devices: _builtins.int
+    """Devices that are heard on the channels to drop, and have not been seen to obey a mask."""
+    @_builtins.property
+    def keep_hz(self) -> _containers.RepeatedScalarFieldContainer[_builtins.int]: ...
+    @_builtins.property
+    def drop_hz(self) -> _containers.RepeatedScalarFieldContainer[_builtins.int]: ...
+    @_builtins.property
+    def weak(self) -> _containers.RepeatedCompositeFieldContainer[Global___WeakChannels]: ...
+    @_builtins.property
+    def before(self) -> Global___PlanFigures:
+        """Predicted, from a sample of about 400 devices. Absent while no channel is weak."""
+
+    @_builtins.property
+    def after(self) -> Global___PlanFigures: ...
+    @_builtins.property
+    def gains(self) -> _containers.RepeatedCompositeFieldContainer[Global___DeviceChange]: ...
+    @_builtins.property
+    def losses(self) -> _containers.RepeatedCompositeFieldContainer[Global___DeviceChange]: ...
+    @_builtins.property
+    def sites(self) -> _containers.RepeatedCompositeFieldContainer[Global___SitePlan]: ...
+    @_builtins.property
+    def applied(self) -> Global___AppliedPlan: ...
+    def __init__(
+        self,
+        *,
+        region_config_id: _builtins.str = ...,
+        region: _builtins.str = ...,
+        devices: _builtins.int = ...,
+        advice: _builtins.str = ...,
+        keep_hz: _abc.Iterable[_builtins.int] | None = ...,
+        drop_hz: _abc.Iterable[_builtins.int] | None = ...,
+        weak: _abc.Iterable[Global___WeakChannels] | None = ...,
+        before: Global___PlanFigures | None = ...,
+        after: Global___PlanFigures | None = ...,
+        gaining: _builtins.int = ...,
+        losing: _builtins.int = ...,
+        gains: _abc.Iterable[Global___DeviceChange] | None = ...,
+        losses: _abc.Iterable[Global___DeviceChange] | None = ...,
+        sites: _abc.Iterable[Global___SitePlan] | None = ...,
+        unproven_devices: _builtins.int = ...,
+        applied: Global___AppliedPlan | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["after", b"after", "applied", b"applied", "before", b"before"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["advice", b"advice", "after", b"after", "applied", b"applied", "before", b"before", "devices", b"devices", "drop_hz", b"drop_hz", "gaining", b"gaining", "gains", b"gains", "keep_hz", b"keep_hz", "losing", b"losing", "losses", b"losses", "region", b"region", "region_config_id", b"region_config_id", "sites", b"sites", "unproven_devices", b"unproven_devices", "weak", b"weak"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___ChannelPlan: _TypeAlias = ChannelPlan  # noqa: Y015
+
+@_typing.final
+class GetChannelPlansRequest(_message.Message):
+    DESCRIPTOR: _descriptor.Descriptor
+
+    def __init__(
+        self,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___GetChannelPlansRequest: _TypeAlias = GetChannelPlansRequest  # noqa: Y015
+
+@_typing.final
+class GetChannelPlansResponse(_message.Message):
+    DESCRIPTOR: _descriptor.Descriptor
+
+    PLANS_FIELD_NUMBER: _builtins.int
+    AS_OF_FIELD_NUMBER: _builtins.int
+    TENANT_ID_FIELD_NUMBER: _builtins.int
+    tenant_id: _builtins.str
+    """The only tenant whose devices were weighed, or empty for all."""
+    @_builtins.property
+    def plans(self) -> _containers.RepeatedCompositeFieldContainer[Global___ChannelPlan]: ...
+    @_builtins.property
+    def as_of(self) -> _timestamp_pb2.Timestamp: ...
+    def __init__(
+        self,
+        *,
+        plans: _abc.Iterable[Global___ChannelPlan] | None = ...,
+        as_of: _timestamp_pb2.Timestamp | None = ...,
+        tenant_id: _builtins.str = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["as_of", b"as_of"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["as_of", b"as_of", "plans", b"plans", "tenant_id", b"tenant_id"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___GetChannelPlansResponse: _TypeAlias = GetChannelPlansResponse  # noqa: Y015
+
+@_typing.final
+class NoteChannelPlanRequest(_message.Message):
+    DESCRIPTOR: _descriptor.Descriptor
+
+    REGION_CONFIG_ID_FIELD_NUMBER: _builtins.int
+    REGION_FIELD_NUMBER: _builtins.int
+    DROP_HZ_FIELD_NUMBER: _builtins.int
+    KEEP_HZ_FIELD_NUMBER: _builtins.int
+    MASKED_EXTRA_HZ_FIELD_NUMBER: _builtins.int
+    UNDONE_FIELD_NUMBER: _builtins.int
+    region_config_id: _builtins.str
+    region: _builtins.str
+    undone: _builtins.bool
+    @_builtins.property
+    def drop_hz(self) -> _containers.RepeatedScalarFieldContainer[_builtins.int]: ...
+    @_builtins.property
+    def keep_hz(self) -> _containers.RepeatedScalarFieldContainer[_builtins.int]: ...
+    @_builtins.property
+    def masked_extra_hz(self) -> _containers.RepeatedScalarFieldContainer[_builtins.int]: ...
+    def __init__(
+        self,
+        *,
+        region_config_id: _builtins.str = ...,
+        region: _builtins.str = ...,
+        drop_hz: _abc.Iterable[_builtins.int] | None = ...,
+        keep_hz: _abc.Iterable[_builtins.int] | None = ...,
+        masked_extra_hz: _abc.Iterable[_builtins.int] | None = ...,
+        undone: _builtins.bool = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["drop_hz", b"drop_hz", "keep_hz", b"keep_hz", "masked_extra_hz", b"masked_extra_hz", "region", b"region", "region_config_id", b"region_config_id", "undone", b"undone"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___NoteChannelPlanRequest: _TypeAlias = NoteChannelPlanRequest  # noqa: Y015
+
+@_typing.final
+class NoteChannelPlanResponse(_message.Message):
+    DESCRIPTOR: _descriptor.Descriptor
+
+    def __init__(
+        self,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___NoteChannelPlanResponse: _TypeAlias = NoteChannelPlanResponse  # noqa: Y015
 
 @_typing.final
 class PauseRequest(_message.Message):

@@ -79,6 +79,16 @@ class ControlServiceStub:
                 request_serializer=ns__plugin_dot_control_dot_v1_dot_control__pb2.RunCaasiRequest.SerializeToString,
                 response_deserializer=ns__plugin_dot_control_dot_v1_dot_control__pb2.RunCaasiResponse.FromString,
                 _registered_method=True)
+        self.GetChannelPlans = channel.unary_unary(
+                '/cdlora.control.v1.ControlService/GetChannelPlans',
+                request_serializer=ns__plugin_dot_control_dot_v1_dot_control__pb2.GetChannelPlansRequest.SerializeToString,
+                response_deserializer=ns__plugin_dot_control_dot_v1_dot_control__pb2.GetChannelPlansResponse.FromString,
+                _registered_method=True)
+        self.NoteChannelPlan = channel.unary_unary(
+                '/cdlora.control.v1.ControlService/NoteChannelPlan',
+                request_serializer=ns__plugin_dot_control_dot_v1_dot_control__pb2.NoteChannelPlanRequest.SerializeToString,
+                response_deserializer=ns__plugin_dot_control_dot_v1_dot_control__pb2.NoteChannelPlanResponse.FromString,
+                _registered_method=True)
         self.Pause = channel.unary_unary(
                 '/cdlora.control.v1.ControlService/Pause',
                 request_serializer=ns__plugin_dot_control_dot_v1_dot_control__pb2.PauseRequest.SerializeToString,
@@ -162,6 +172,20 @@ class ControlServiceServicer:
         context.set_details('Method not implemented!')
         raise NotImplementedError('Method not implemented!')
 
+    def GetChannelPlans(self, request, context):
+        """For each region configuration, the channels that the whole fleet should drop. Always cached.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
+    def NoteChannelPlan(self, request, context):
+        """Say that a plan was written to ChirpStack's region file, or taken out, so that its progress is shown.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
     def Pause(self, request, context):
         """Hand each device back to stock ADR at its next uplink. Holds for all replicas, and across restarts.
         """
@@ -229,6 +253,16 @@ def add_ControlServiceServicer_to_server(servicer, server):
                     servicer.RunCaasi,
                     request_deserializer=ns__plugin_dot_control_dot_v1_dot_control__pb2.RunCaasiRequest.FromString,
                     response_serializer=ns__plugin_dot_control_dot_v1_dot_control__pb2.RunCaasiResponse.SerializeToString,
+            ),
+            'GetChannelPlans': grpc.unary_unary_rpc_method_handler(
+                    servicer.GetChannelPlans,
+                    request_deserializer=ns__plugin_dot_control_dot_v1_dot_control__pb2.GetChannelPlansRequest.FromString,
+                    response_serializer=ns__plugin_dot_control_dot_v1_dot_control__pb2.GetChannelPlansResponse.SerializeToString,
+            ),
+            'NoteChannelPlan': grpc.unary_unary_rpc_method_handler(
+                    servicer.NoteChannelPlan,
+                    request_deserializer=ns__plugin_dot_control_dot_v1_dot_control__pb2.NoteChannelPlanRequest.FromString,
+                    response_serializer=ns__plugin_dot_control_dot_v1_dot_control__pb2.NoteChannelPlanResponse.SerializeToString,
             ),
             'Pause': grpc.unary_unary_rpc_method_handler(
                     servicer.Pause,
@@ -489,6 +523,60 @@ class ControlService:
             '/cdlora.control.v1.ControlService/RunCaasi',
             ns__plugin_dot_control_dot_v1_dot_control__pb2.RunCaasiRequest.SerializeToString,
             ns__plugin_dot_control_dot_v1_dot_control__pb2.RunCaasiResponse.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
+    def GetChannelPlans(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_unary(
+            request,
+            target,
+            '/cdlora.control.v1.ControlService/GetChannelPlans',
+            ns__plugin_dot_control_dot_v1_dot_control__pb2.GetChannelPlansRequest.SerializeToString,
+            ns__plugin_dot_control_dot_v1_dot_control__pb2.GetChannelPlansResponse.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
+    def NoteChannelPlan(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_unary(
+            request,
+            target,
+            '/cdlora.control.v1.ControlService/NoteChannelPlan',
+            ns__plugin_dot_control_dot_v1_dot_control__pb2.NoteChannelPlanRequest.SerializeToString,
+            ns__plugin_dot_control_dot_v1_dot_control__pb2.NoteChannelPlanResponse.FromString,
             options,
             channel_credentials,
             insecure,

@@ -57,6 +57,10 @@ class ControlServiceStub:
     """CAASI's survey and allocation, cell by cell."""
     RunCaasi: _grpc.UnaryUnaryMultiCallable[_control_pb2.RunCaasiRequest, _control_pb2.RunCaasiResponse]
     """Allocate channels again. Returns once the request is queued."""
+    GetChannelPlans: _grpc.UnaryUnaryMultiCallable[_control_pb2.GetChannelPlansRequest, _control_pb2.GetChannelPlansResponse]
+    """For each region configuration, the channels that the whole fleet should drop. Always cached."""
+    NoteChannelPlan: _grpc.UnaryUnaryMultiCallable[_control_pb2.NoteChannelPlanRequest, _control_pb2.NoteChannelPlanResponse]
+    """Say that a plan was written to ChirpStack's region file, or taken out, so that its progress is shown."""
     Pause: _grpc.UnaryUnaryMultiCallable[_control_pb2.PauseRequest, _control_pb2.PauseResponse]
     """Hand each device back to stock ADR at its next uplink. Holds for all replicas, and across restarts."""
     Resume: _grpc.UnaryUnaryMultiCallable[_control_pb2.ResumeRequest, _control_pb2.ResumeResponse]
@@ -84,6 +88,10 @@ class ControlServiceAsyncStub(ControlServiceStub):
     """CAASI's survey and allocation, cell by cell."""
     RunCaasi: _aio.UnaryUnaryMultiCallable[_control_pb2.RunCaasiRequest, _control_pb2.RunCaasiResponse]  # type: ignore[assignment]
     """Allocate channels again. Returns once the request is queued."""
+    GetChannelPlans: _aio.UnaryUnaryMultiCallable[_control_pb2.GetChannelPlansRequest, _control_pb2.GetChannelPlansResponse]  # type: ignore[assignment]
+    """For each region configuration, the channels that the whole fleet should drop. Always cached."""
+    NoteChannelPlan: _aio.UnaryUnaryMultiCallable[_control_pb2.NoteChannelPlanRequest, _control_pb2.NoteChannelPlanResponse]  # type: ignore[assignment]
+    """Say that a plan was written to ChirpStack's region file, or taken out, so that its progress is shown."""
     Pause: _aio.UnaryUnaryMultiCallable[_control_pb2.PauseRequest, _control_pb2.PauseResponse]  # type: ignore[assignment]
     """Hand each device back to stock ADR at its next uplink. Holds for all replicas, and across restarts."""
     Resume: _aio.UnaryUnaryMultiCallable[_control_pb2.ResumeRequest, _control_pb2.ResumeResponse]  # type: ignore[assignment]
@@ -162,6 +170,22 @@ class ControlServiceServicer(metaclass=_abc_1.ABCMeta):
         context: _ServicerContext,
     ) -> _typing.Union[_control_pb2.RunCaasiResponse, _abc.Awaitable[_control_pb2.RunCaasiResponse]]:
         """Allocate channels again. Returns once the request is queued."""
+
+    @_abc_1.abstractmethod
+    def GetChannelPlans(
+        self,
+        request: _control_pb2.GetChannelPlansRequest,
+        context: _ServicerContext,
+    ) -> _typing.Union[_control_pb2.GetChannelPlansResponse, _abc.Awaitable[_control_pb2.GetChannelPlansResponse]]:
+        """For each region configuration, the channels that the whole fleet should drop. Always cached."""
+
+    @_abc_1.abstractmethod
+    def NoteChannelPlan(
+        self,
+        request: _control_pb2.NoteChannelPlanRequest,
+        context: _ServicerContext,
+    ) -> _typing.Union[_control_pb2.NoteChannelPlanResponse, _abc.Awaitable[_control_pb2.NoteChannelPlanResponse]]:
+        """Say that a plan was written to ChirpStack's region file, or taken out, so that its progress is shown."""
 
     @_abc_1.abstractmethod
     def Pause(

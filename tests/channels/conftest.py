@@ -1,0 +1,3 @@
+from tests.control.conftest import cdlora
+
+__all__ = ["cdlora"]
