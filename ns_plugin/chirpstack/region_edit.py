@@ -192,24 +192,28 @@ def _differences(old: list[str], new: list[str]) -> Iterator[tuple[int, int, lis
     """Ranges of `old` to replace, and their new lines. Comments and blank lines are left out of it."""
     places = [place for place, line in enumerate(old) if not _is_remark(line)]
     kept = [old[place].rstrip() for place in places]
-    wanted, done = [line.rstrip() for line in new if not _is_remark(line)], 0
+    wanted = [line.rstrip() for line in new if not _is_remark(line)]
     for kind, first, last, start, stop in difflib.SequenceMatcher(None, kept, wanted, False).get_opcodes():
         if kind == "equal":
             continue
-        # Entries look alike, so a deletion may be found astride two. Move it up to the header.
-        while (
-            kind == "delete"
-            and first > done
-            and "[[" not in kept[first]
-            and kept[first - 1] == kept[last - 1]
-        ):
-            first, last = first - 1, last - 1
-        done = last
+        if kind == "delete":
+            first, last = _from_a_header(kept, first, last)
         if kind == "insert":  # straight after the line above, and not under the next table's comment
             place = places[first - 1] + 1 if first else 0
-            yield place, place, wanted[start:stop]
+            indent = re.split(r"\S", kept[first - 1])[0] if first else ""
+            yield place, place, [indent + line.lstrip() for line in wanted[start:stop]]
         else:
             yield places[first], places[last - 1] + 1, wanted[start:stop]
+
+
+def _from_a_header(lines: list[str], first: int, last: int) -> tuple[int, int]:
+    """Entries look alike, so a deletion may be found astride two. This is the same one, of whole entries."""
+    for shift in (0, -1, 1, -2, 2, -3, 3):
+        start, stop = first + shift, last + shift
+        is_header = start >= 0 and stop <= len(lines) and lines[start].lstrip().startswith("[[")
+        if is_header and lines[:start] + lines[stop:] == lines[:first] + lines[last:]:
+            return start, stop
+    return first, last
 
 
 def _unmarked(text: str, config_id: str) -> str:

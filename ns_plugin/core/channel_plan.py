@@ -9,6 +9,7 @@ from collections import defaultdict
 from collections.abc import Collection, Iterable, Sequence
 from copy import deepcopy
 from math import inf, log
+from statistics import fmean
 from typing import NamedTuple
 from zlib import crc32
 
@@ -16,6 +17,7 @@ import numpy as np
 from msgspec import Struct, structs
 
 from ns_plugin.core.arms import Arms
+from ns_plugin.core.calibration import Correction
 from ns_plugin.core.channel_quality import Arrivals
 from ns_plugin.core.channel_survey import find_weak_channels, forget_channels
 from ns_plugin.core.network import Network
@@ -28,8 +30,11 @@ from ns_plugin.core.traffic import Traffic
 ENOUGH_FRAMES = 24
 #: A point of delivery is worth this share of efficiency; and the least gain, in that share, that is advised.
 POINT_WORTH, LEAST_GAIN = 0.05, 0.08
-#: No plan may cost the fleet more delivery than this, and one device gains or loses from this share on.
-MOST_PDR_COST, NOTABLE_GAIN = 0.005, 0.05
+#: No plan may cost more delivery than this, unless what is left meets the target. Devices that can drop
+#: their repeats aim at the target, and may have been above it.
+MOST_PDR_COST = 0.005
+#: One device gains or loses from this share on.
+NOTABLE_GAIN = 0.05
 #: The devices whose figures are predicted: in all, and at least for each site.
 SAMPLE, LEAST_SAMPLE = 400, 20
 MOST_CANDIDATES, DEVICES_NAMED = 8, 5
@@ -178,10 +183,11 @@ class ChannelPlanner:
 
     def _best(self, sites: Collection[frozenset[int]], options: Iterable[frozenset[int]]) -> frozenset[int]:
         before = _figures(self._predict(sites, frozenset()))
-        best, most = frozenset[int](), LEAST_GAIN
+        targets = [each.arms.options.target_pdr for site in sites for each in self._sites[site].sample]
+        best, most, least_pdr = frozenset[int](), LEAST_GAIN, min(before.pdr, fmean(targets)) - MOST_PDR_COST
         for drop_hz in options:
             after = _figures(self._predict(sites, drop_hz))
-            if (gain := _gain(before, after)) > most and after.pdr >= before.pdr - MOST_PDR_COST:
+            if (gain := _gain(before, after)) > most and after.pdr >= least_pdr:
                 best, most = drop_hz, gain
         return best
 
@@ -251,7 +257,13 @@ def _without(arms: Arms, drop_hz: frozenset[int]) -> Arms:
     if device.sdk is None:
         find_weak_channels(copy)
         if gone := device.survey.channels.keys() & drop_hz:
+            weak_share = len(gone & device.link.weak_hz) / len(device.survey.channels)
+            correction = arms.correction or device.calibration.correction or Correction()
             forget_channels(copy, gone)
+            # Transmissions lost for no known reason cannot be told from those lost on the weak channels.
+            copy.correction = structs.replace(
+                correction, copy_loss=max(0.0, correction.copy_loss - weak_share)
+            )
     return copy
 
 

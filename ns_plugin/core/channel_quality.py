@@ -13,7 +13,7 @@ from msgspec import Struct
 #: A channel is weak if it delivers under this share of what the sound ones do, or is this much lower.
 WEAK_SHARE, WEAK_DB = 0.6, 6.0
 #: The standard errors by which a device's count must fall short: to be called weak, and to stay so.
-ERRORS_TO_ENTER, ERRORS_TO_STAY = 3.7, 1.5
+ERRORS_TO_ENTER, ERRORS_TO_STAY = 4.2, 2.0
 #: The same for its level, beyond `WEAK_DB`; and the standard deviation of one reading that is assumed.
 LEVEL_ERRORS, READING_DB = 1.5, 3.0
 #: At a gateway, a CUSUM test sets a channel that delivers this share against a sound one. It breaks even
@@ -26,6 +26,9 @@ STEP_FRAMES, MEMORY_FRAMES = 16, 256.0
 #: A channel is in use while devices that hop over it send this share of the frames, on an average that
 #: gives each step this weight. Under the last share, what was known of it is forgotten.
 IN_USE_SHARE, USE_WEIGHT, FORGOTTEN_SHARE = 0.05, 0.35, 0.005
+#: A rare channel is one that devices do not use after all, unless it costs them this share of the frames
+#: that it should, give or take this many.
+LEAST_COST, SPARED_FRAMES = 0.7, 2.0
 MAX_CHANNELS = 96
 
 
@@ -79,7 +82,7 @@ class ChannelEvidence(Struct, array_like=True, gc=False):
     due: float = 0.0
     heard: float = 0.0
     total_db: float = 0.0
-    #: Transmissions that the gateway may have missed, on any channel.
+    #: The frames that the gateway has missed, less most of those that the suspect channels should cost.
     missed: float = 0.0
     use: float = 0.0
     #: Frames since the last step from devices that hop over it.
@@ -92,7 +95,7 @@ class ChannelEvidence(Struct, array_like=True, gc=False):
 
     def step(self, time: float, missed: float) -> None:
         self.use += USE_WEIGHT * (self.new_frames / STEP_FRAMES - self.use)
-        self.missed += missed
+        self.missed = max(self.missed + missed, -MEMORY_FRAMES / 8)
         if self.score <= 0 or self.use < FORGOTTEN_SHARE:
             self.since = time
             self.score = self.due = self.heard = self.total_db = self.missed = 0.0
@@ -108,10 +111,19 @@ class Arrivals(Struct, array_like=True):
     channels: dict[int, ChannelEvidence] = {}
     #: The verdict. A channel that devices no longer use is not in it.
     weak_hz: frozenset[int] = frozenset()
-    #: Since the last step: frames heard, and transmissions that may have been missed.
+    #: Since the last step: frames heard, and what goes to each channel's `missed`.
     frames: int = 0
     missed: float = 0.0
     suspect_hz: frozenset[int] = frozenset()
+    #: The share of transmissions that those lose, on average.
+    suspect_loss: float = 0.0
+
+    def count_missed(self, frames: int, missed: int, copies: int, hops_hz: Collection[int]) -> None:
+        """Of a device's `frames`, each sent up to `copies` times, the gateway did not hear `missed`."""
+        self.missed += missed
+        if self.suspect_hz:
+            loss = self.suspect_loss * len(self.suspect_hz.intersection(hops_hz)) / len(hops_hz)
+            self.missed -= LEAST_COST * frames * loss**copies
 
     def record(self, time: float, hz: int, offset_db: float, hops_hz: Collection[int]) -> bool:
         """Take a frame on `hz`, one of `hops_hz`, `offset_db` above its device's usual level.
@@ -136,7 +148,6 @@ class Arrivals(Struct, array_like=True):
             if is_sound:
                 row.score += log(JAMMED_SHARE) + (0.0 if due else _score(sound))
         self.frames += 1
-        self.missed += not is_sound
         if self.frames < STEP_FRAMES:
             return False
         self._step(time)
@@ -150,14 +161,15 @@ class Arrivals(Struct, array_like=True):
         weak = []
         for hz, row in self.channels.items():
             row.step(time, self.missed)
-            # A channel that is rare while nothing is missed is one that devices do not use after all.
-            enters = row.score >= THRESHOLD and 2 * row.missed >= row.due - row.heard
+            enters = row.score >= THRESHOLD and row.missed > -SPARED_FRAMES
             if row.use >= IN_USE_SHARE and (enters or (row.score and hz in self.weak_hz)):
                 weak.append(hz)
         self.weak_hz, self.frames, self.missed = frozenset(weak), 0, 0.0
         self.suspect_hz = self.weak_hz.union(
             hz for hz, row in self.channels.items() if row.score > SUSPECT_SCORE
         )
+        lost = sum(1 - self.channels[hz].share for hz in self.suspect_hz)
+        self.suspect_loss = lost / (len(self.suspect_hz) or 1)
 
 
 @cache

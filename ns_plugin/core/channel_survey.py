@@ -82,6 +82,10 @@ def find_weak_channels(arms: Arms) -> None:
     if verdicts[0].difference(rows):
         _add_unheard_channels(arms, verdicts[0])
     own_hz = weak_channels(rows, link.weak_hz, _most_missed(device))
+    if (unheard_hz := {hz for hz in own_hz - link.weak_hz if not rows[hz][0]}) and not _has_lost_enough(
+        device, len(unheard_hz) / len(rows)
+    ):
+        own_hz -= unheard_hz
     weak_hz, device.mask.gateway_weak_hz = own_hz | verdicts[0].intersection(rows, *verdicts), verdicts[0]
     if len(weak_hz) > len(rows) - 1 or (3 * len(weak_hz) > 2 * len(rows) and not verdicts[0]):
         weak_hz = frozenset()
@@ -120,6 +124,13 @@ def _add_unheard_channels(arms: Arms, weak_hz: frozenset[int]) -> None:
         _watch_anew(device)
 
 
+def _has_lost_enough(device: Device, dead_share: float) -> bool:
+    """For this share of its channels to be dead, rather than unused."""
+    measurements = device.calibration.measurements
+    expected = sum(each.frames * dead_share**each.setting.nb_trans for each in measurements)
+    return 2 * sum(each.lost for each in measurements) >= max(expected, 2.0)
+
+
 def _most_missed(device: Device) -> float:
     """The transmissions that may have gone unheard over the frames that its survey remembers."""
     totals = device.totals
@@ -150,13 +161,14 @@ def _tell_gateways(arms: Arms, uplink: Uplink, levels: Levels, lost: int) -> Non
     device, rows = arms.device, arms.device.survey.channels
     if len(rows) < 2:
         return
-    missed = _copies(device) * (1 + lost) - 1
+    copies = _copies(device)
     for path in device.link.paths:
         if (gateway := arms.network.gateways.get(path.gateway)) is None:
             continue
         arrivals, level = gateway.arrivals, levels.get(path.gateway)
-        arrivals.missed += missed + (level is None)
+        arrivals.count_missed(1 + lost, lost, copies, rows)
         if level is None:
+            arrivals.missed += uplink.frequency_hz in arrivals.suspect_hz
             continue
         hops_hz = rows if len(rows) <= 8 else in_sub_bands_of(gateway.channels, rows, arms.region)
         offset_db = level[0] - path.mean_db if level[1] else 0.0

@@ -103,9 +103,7 @@ async def test_a_jam_is_named_dropped_and_undone(
         await play(network, service, 10)
         last = await advice()
         assert (last["applied"]["done"], last["drop_hz"], last["weak"]) == (DEVICES, [], [])
-        print(
-            f"Named after {named} uplinks. Rounds until all had dropped them: {dropped}; had them back: {restored}"
-        )
+        print(f"Named after {named} uplinks, dropped in {dropped} rounds, and back in {restored}")
 
 
 @pytest.mark.parametrize(("remove", "downlinks"), [(False, 3), (True, 1)])

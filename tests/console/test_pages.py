@@ -117,7 +117,6 @@ def test_what_needs_attention_comes_with_its_fix(demo, visitor):
     gateway = demo.stage.service.replica.runners[0].worker.network.gateway("0123456789abcdef")
     gateway.time = time.time()
     for hz in [868_100_000, 868_500_000] * 50:
-        gateway.arrivals.missed += 0.5
         gateway.arrivals.record(gateway.time, hz, 0.0, [868_100_000, 868_300_000, 868_500_000])
     demo.rewrite({f"{number:016x}": (demo.euis[2], change) for number, change in enumerate(changes)})
     found = demo.call("GetOverview", pb.GetOverviewRequest()).attention

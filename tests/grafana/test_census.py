@@ -98,7 +98,6 @@ async def test_a_channel_is_dead_from_enough_evidence_until_it_recovers_or_is_ma
             (20, 7, 7, []),
         ]:
             for hz in [*range(heard)] * rounds:
-                arrivals.missed += 1 - heard / hopped
                 arrivals.record(0.0, hz, 0.0, range(hopped))
             census = await take_census(worker, census)
             assert census.dead_channels == {("EU868", "g"): dead}
