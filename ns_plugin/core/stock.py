@@ -14,8 +14,9 @@ from ns_plugin.core.radio import SNR_FLOOR_DB
 STEP_DOWN_DB = 13.0
 #: It never returns to a slower rate, so in time it acts on a level this many deviations above the mean.
 PEAK_DEVIATIONS = 2.7
-#: It adds a repeat after two losses among this many frames, and drops one after none.
-HISTORY = 20
+#: It adds a repeat after two losses among this many frames. The change clears the history, which then
+#: shows no loss, so the repeat lasts only for a frame or two.
+HISTORY, REPEATED_FRAMES = 20, 1.5
 
 
 class StockAdr(NamedTuple):
@@ -24,7 +25,7 @@ class StockAdr(NamedTuple):
 
 
 def predict(arms: Arms, losses: Callable[[int, int], list[float]]) -> StockAdr:
-    """`losses` gives the frame loss at a rate and power, for one to three transmissions."""
+    """`losses` gives the frame loss at a rate and power, for one transmission and for two."""
     device, sfs, radio = arms.device, arms.region.sfs, arms.transmitter
     level_db = max([path.mean_db for path in device.link.paths])
     if device.fades.run:
@@ -35,21 +36,12 @@ def predict(arms: Arms, losses: Callable[[int, int], list[float]]) -> StockAdr:
         dr += 1
     while power < arms.powers[-1] and SNR_FLOOR_DB[sfs[dr]] + radio.backoffs_db[power] <= most_db:
         power += 1
-    once, twice, thrice = losses(dr, power)[:3]
-    # The time at each number of transmissions is that of a birth-death chain.
-    at_two = _adds_repeat(once) / _drops_repeat(twice)
-    at_three = at_two * _adds_repeat(twice) / _drops_repeat(thrice)
-    total = 1 + at_two + at_three
+    once, twice = losses(dr, power)[:2]
+    repeated = REPEATED_FRAMES / (HISTORY + REPEATED_FRAMES) * _adds_repeat(once)
     copy_mj = radio.copy_mj(dr, power, round(device.payload_size))[1]
-    return StockAdr(
-        (once + at_two * twice + at_three * thrice) / total, copy_mj * (1 + 2 * at_two + 3 * at_three) / total
-    )
+    return StockAdr(once + repeated * (twice - once), copy_mj * (1 + repeated))
 
 
 def _adds_repeat(loss: float) -> float:
-    """The chance per history. The window slides, which gives each threshold more than one try."""
+    """The chance of two losses in a history. The window slides, which gives it more than one try."""
     return min(1.0, 1.6 * (1 - (1 - loss) ** HISTORY * (1 + HISTORY * loss)))
-
-
-def _drops_repeat(loss: float) -> float:
-    return max(1e-6, (1 - loss) ** HISTORY * (1 + HISTORY * loss / 2))

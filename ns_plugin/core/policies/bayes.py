@@ -14,21 +14,21 @@ from ns_plugin.core.link import Link
 from ns_plugin.core.options import Options
 
 #: Energy counts to this power. At 1 far devices are starved; at 0 they spend without limit.
-FAIRNESS = 0.8
+FAIRNESS = 0.9
 #: The cost of a lost frame, per unit of the target's odds. It buys delivery wherever that is cheap.
-LOSS_PRICE = 0.57
+LOSS_PRICE = 0.75
 #: The further cost of each frame short of the target, and of the square of the shortfall.
-SHORTFALL_PRICE, STARVATION_PRICE = 3.0, 10.0
+SHORTFALL_PRICE, STARVATION_PRICE = 0.0, 0.0
 #: A transmission that we destroy weighs as this much of a lost frame: it may be repeated, or heard elsewhere.
 HARM_WEIGHT = 0.4
 #: Frames lost in a deep fade count this many times: they come in a run, which hides whole events.
-FADE_WEIGHT = 2.0
+FADE_WEIGHT = 1.5
 #: Any link may fade without warning: for this share of frames, by this many dB on average.
 UNSEEN_FADE_SHARE, UNSEEN_FADE_DB = 0.015, 8.0
 #: A device may lose this much more than under stock ADR, or else this share of what the target allows.
-STOCK_SLACK, TARGET_SHARE = 0.012, 0.7
+STOCK_SLACK, TARGET_SHARE = 0.02, 0.85
 #: The cost of each further lost frame, in units of what stock ADR would spend.
-BEHIND_STOCK_PRICE = 50.0
+BEHIND_STOCK_PRICE = 35.0
 #: Where stock ADR would meet the target, energy beyond its own costs this many times more, unless it
 #: buys this much delivery.
 OVER_STOCK_PRICE, CLEAR_GAIN = 4.0, 0.025
