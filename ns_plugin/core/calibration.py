@@ -35,7 +35,7 @@ def _grid(*values: float) -> _Grid:
 
 _RATES = _grid(0, 0.01, 0.025, 0.05, 0.08, 0.12, 0.17, 0.23, 0.3, 0.38, 0.47, 0.58, 0.7, 0.85)
 _FRAME_PRIOR = _grid(880, 30, 20, 14, 11, 9, 8, 7, 6, 5, 4, 3, 2, 1)
-_COPY_PRIOR = _grid(680, 90, 55, 38, 30, 25, 21, 18, 15, 11, 8, 5, 3, 1)
+_COPY_PRIOR = _grid(680, 90, 55, 38, 30, 25, 21, 17, 13, 8, 4, 1.5, 0.4, 0.1)
 _WASTED, _WASTED_PRIOR = _grid(0, 0.3, 1), _grid(87, 10, 3)
 _EXPONENTS = _grid(0.6, 0.8, 1, 1.25, 1.7, 3)
 #: With one gateway, and with several, of which the link estimate holds only the best.
@@ -49,6 +49,9 @@ _LOG_PRIORS = [
 #: The causes on the air, flattened.
 _W, _C, _E = (axis.ravel() for axis in np.meshgrid(_WASTED, _RATES, _EXPONENTS, indexing="ij"))
 _MOMENTS = np.stack([_C, _W, _W == 1, np.log(_E)])
+_C_INDEX = np.searchsorted(_RATES, _C)
+_NEIGHBOURS = [(abs(_C_INDEX - index) <= 1).astype(np.float32) for index in range(len(_RATES))]
+QUANTILE = 0.5
 _FRAME_KEPT = (1 - _RATES)[:, None]
 
 
@@ -75,6 +78,13 @@ class Correction(Struct, frozen=True, array_like=True, gc=False):
         copy = self.copy_loss + (1 - self.copy_loss) * float(miss**self.exponent)
         on_air = copy**nb_trans + self.wasted_repeats * (copy - copy**nb_trans)
         return self.frame_loss + (1 - self.frame_loss) * on_air
+
+    def explained_share(self, miss: float, nb_trans: int) -> float:
+        """The chance that a transmission of a lost frame was one of the link estimate's misses."""
+        lost, explained = self.frames_lost(miss, nb_trans), float(miss**self.exponent)
+        if not (lost and explained):
+            return 0.0
+        return (1 - self.frame_loss / lost) * explained / (explained + (1 - explained) * self.copy_loss)
 
     def untested(self, dead_share: float = 0.0) -> "Correction":
         """For advice from a log, which cannot try a repeat: only loss on dead channels answers to one."""
@@ -172,6 +182,7 @@ class Calibration(Struct, array_like=True):
 
 
 def _posterior_means(measurements: list[Measurement], several_gateways: bool) -> Correction:
+    """Given that `copy_loss` is near its median, so that repeats are bought only if they probably help."""
     weights = _LOG_PRIORS[several_gateways].copy()
     for each in measurements:
         if each.frames < 0.5:
@@ -184,6 +195,8 @@ def _posterior_means(measurements: list[Measurement], several_gateways: bool) ->
         if each.lost:
             weights += np.float32(each.lost) * np.log(np.float32(1.0001) - delivered)
     weights = np.exp(np.maximum(weights - weights.max(), np.float32(-60)))
+    by_copy_loss = np.cumsum(np.bincount(_C_INDEX, weights.sum(axis=0)))
+    weights *= _NEIGHBOURS[int(np.searchsorted(by_copy_loss, QUANTILE * by_copy_loss[-1]))]
     by_frame_loss = weights.sum(axis=1)
     total = float(by_frame_loss.sum())
     copy_loss, wasted, sends_once, log_exponent = (_MOMENTS @ weights.sum(axis=0) / total).tolist()

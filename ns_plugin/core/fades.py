@@ -15,8 +15,9 @@ DEPTH_DB, DEPTH_DEVIATIONS = 7.0, 3.0
 #: A shorter one is fast fading, and a longer one is the link's new level.
 SHORTEST_FRAMES, LONGEST_FRAMES = 3, 256
 MEMORY_FRAMES = 2000.0
-#: One fade need not mean a second, so each counts for at most this share of all frames.
-MAX_SHARE_PER_FADE = 0.06
+#: One fade need not mean a second, so it counts for at most this share of all frames, and n of them for
+#: n² times that. A blackout counts for less, since it may have been the gateway's.
+MAX_SHARE_PER_FADE, MAX_SHARE_PER_BLACKOUT = 0.06, 0.02
 #: Of blackouts, in which nothing is heard, this share outlasts any setting. The depth of the others is
 #: exponential, with this mean.
 PRIOR_TOTAL_SHARE, MEAN_DEPTH_DB = 0.5, 8.0
@@ -64,7 +65,7 @@ class Fades(Struct, array_like=True, gc=False):
             return self._extend(level_db, lost)
         faded = self.run > 0 and self._end(lost)
         if not faded and improbable and lost >= SHORTEST_FRAMES:
-            faded = level_db > max(self.usual_db - 1.5 * deviation_db, need_db + 1.5 * deviation_db)
+            faded = level_db > max(self.usual_db - 1.5 * deviation_db, need_db + deviation_db * (self.blackouts is None))
             if faded:
                 self._add_blackout(lost, need_db)
         self.usual_db += error_db / (self.frames if self.frames < 16 else 16)
@@ -88,7 +89,8 @@ class Fades(Struct, array_like=True, gc=False):
         return 0.0 if blackouts is None or blackouts.count < 2.5 else self._share(blackouts) * blackouts.total
 
     def _share(self, spells: Spells) -> float:
-        return min(spells.frames / self.frames, MAX_SHARE_PER_FADE * spells.count * max(1.0, spells.count))
+        most = MAX_SHARE_PER_FADE if spells is self.heard else MAX_SHARE_PER_BLACKOUT
+        return min(spells.frames / self.frames, most * spells.count * max(1.0, spells.count))
 
     def _age(self, frames: int) -> None:
         kept = 1 / (1 + frames / MEMORY_FRAMES)

@@ -15,6 +15,8 @@ HORIZON_FRAMES = 16
 CLEARED_DB = 2.0
 #: Few frames understate a spread as often as not, and that costs more than overstating it.
 YOUTH_FRAMES = 7.0
+MAX_SHARED = 0.3
+TW = 1.0
 
 #: A path's mean level, the scaled error that repeats share, half its availability, and its collision table.
 _Terms = tuple[float, float, float, list[float]]
@@ -33,8 +35,6 @@ class Forecast:
     With one, they only say which gateway is likely to list a frame, and the correction has the loss.
     """
 
-    __slots__ = ("_caused", "_fades", "_listed", "_paths", "_scale", "_weak", "_weak_share", "correction")
-
     def __init__(
         self,
         link: Link,
@@ -47,16 +47,23 @@ class Forecast:
         spread_db2 = link.spread_db2 * (1 + cautious * (YOUTH_FRAMES / link.spread_frames) ** 2)
         slow_db2 = link.slow_share * spread_db2
         scale = self._scale = 1 / sqrt(2 * (spread_db2 - slow_db2))
-        shared_db2 = slow_db2 + cautious * HORIZON_FRAMES * link.drift_db2
-        explained = 1 - correction.unexplained_loss if correction else 1.0
+        best, change_db, shared_db2 = link.paths[0].gateway if link.paths else "", 0.0, slow_db2
+        if cautious and link.paths:
+            change_db, change_db2 = link.trend.outlook(best, link.paths[0].mean_db)
+            shared_db2 += max(TW * change_db2, HORIZON_FRAMES * link.drift_db2)
+        most = MAX_SHARED * (spread_db2 + shared_db2 - slow_db2)
+        if shared_db2 > most:
+            scale = self._scale = 1 / sqrt(2 * (spread_db2 - slow_db2 + shared_db2 - most))
+            shared_db2 = most
+        #: The best gateway's mean level over the time that a setting must serve.
+        self.level_db = max([path.mean_db + change_db * (path.gateway == best) for path in link.paths] or [0.0])
 
         def terms(path: Path, gateway: str) -> _Terms:
-            available = min(1.0, (1 - path.stray_rate) / explained)
+            mean_db = path.mean_db + change_db * (path.gateway == best)
             error = sqrt(path.variance_db2 + shared_db2) * scale
-            return path.mean_db, error, available / 2, network.collisions(gateway).suffered
+            return mean_db, error, (1 - path.stray_rate) / 2, network.collisions(gateway).suffered
 
         self._paths = [terms(path, path.gateway) for path in link.paths]
-        best = link.paths[0].gateway if link.paths else ""
         self._weak = None if link.weak is None else [terms(link.weak, best)]
         self._weak_share, self._caused = link.weak_share, network.collisions(best).caused
         #: The chance that some gateway lists a transmission that is strong enough for all.

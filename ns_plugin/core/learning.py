@@ -119,7 +119,8 @@ def _update_link(
     device, link, setting = arms.device, arms.device.link, arms.device.session.setting
     if lost and link.paths:
         _expect_collisions(arms, during_gap)
-        link.lose(lost, arms.need_db(during_gap.dr, during_gap.power), device.copies(during_gap), levels)
+        need_db = arms.need_db(during_gap.dr, during_gap.power)
+        link.lose(lost, need_db, device.copies(during_gap), levels, device.calibration.correction)
     if setting.dr > before.dr:
         link.speed_up(setting.dr - before.dr)
         device.calibration.speed_up(setting.dr, setting.dr - before.dr)

@@ -11,9 +11,11 @@ spread nor call for a slower rate on the others.
 from collections.abc import Mapping
 from math import erfc, exp, sqrt
 
-from msgspec import Struct
+from msgspec import Struct, field
 
+from ns_plugin.core.calibration import Correction
 from ns_plugin.core.stored_names import stored_as
+from ns_plugin.core.trend import STEP_FRAMES, Trend
 
 MAX_PATHS = 4
 #: The variance of levels that is assumed at first, and the frames that this guess is worth.
@@ -113,6 +115,7 @@ class Link(Struct, array_like=True):
     last_error: float = 0.0
     #: The last frame's level by its SNR alone, if that was saturated and so RSSI stood in.
     snr_level_db: float | None = None
+    trend: Trend = field(default_factory=Trend)
 
     drift_db2 = stored_as("wander_db2", float)
 
@@ -164,20 +167,32 @@ class Link(Struct, array_like=True):
             self._add_paths(levels, need_db)
         if len(paths) > 1 and (known < len(levels) or self.news or not self.frames & 7):
             paths.sort(key=_worth, reverse=True)
-        self.frames += 1
+        self._count_frame()
 
-    def lose(self, frames: int, need_db: float, nb_trans: int, after: Levels) -> None:
-        """Learn from frames that no gateway heard. `after` are the levels of the frame that followed."""
-        misses = min(frames * nb_trans, MAX_MISSES)
-        chance = self._miss_chance(need_db) ** misses
+    def lose(
+        self, frames: int, need_db: float, nb_trans: int, after: Levels, correction: Correction | None = None
+    ) -> None:
+        """Learn from frames that no gateway heard. `after` are the levels of the frame that followed.
+
+        A loss counts only by the chance that it is none of those which the `correction` accounts for.
+        """
+        misses, miss = min(frames * nb_trans, MAX_MISSES), self._miss_chance(need_db)
+        lost, weight = miss**nb_trans, 1.0
+        if correction is not None:
+            lost, weight = correction.frames_lost(miss, nb_trans), correction.explained_share(miss, nb_trans)
+        chance = lost ** (misses / nb_trans)
         self.news |= chance < ODD_RUN
+        has_fallen = False
         if frames > 1 and chance < IMPOSSIBLE_RUN:
-            if not self._is_back(after, need_db):
+            has_fallen, weight = not self._is_back(after, need_db), 1.0
+            if has_fallen:
                 self.loosen(5.0)
             elif len(self.paths) == 1:  # No setting outlasts a blackout, unless it reaches another gateway.
                 misses = min(misses, BLACKOUT_MISSES)
         for _ in range(misses):
-            self._miss_everywhere(need_db, 1.0)
+            self._miss_everywhere(need_db, weight)
+        if has_fallen:  # It may have risen again since.
+            self.loosen(sqrt(self.spread_db2))
 
     def set_weak_channels(self, weak_hz: frozenset[int], share: float, level_db: float) -> None:
         """Keep these channels apart from now on. `level_db` is the mean of what was heard on them."""
@@ -209,6 +224,8 @@ class Link(Struct, array_like=True):
     def shift(self, by_db: float) -> None:
         for path in self._all_paths():
             path.mean_db += by_db
+        self.trend.usual_db += by_db
+        self.trend.last_db += by_db
         self.rise = self.fall = 0.0
         self.news = True
 
@@ -250,7 +267,7 @@ class Link(Struct, array_like=True):
         spread_db = sqrt(self.spread_db2)
         for path in self.paths:
             level_db, measured = levels.get(path.gateway, (0.0, False))
-            if measured and level_db > max(path.mean_db - 1.5 * spread_db, need_db + 1.5 * spread_db):
+            if measured and level_db > max(path.mean_db - 1.5 * spread_db, need_db + spread_db):
                 return True
         return False
 
@@ -276,7 +293,12 @@ class Link(Struct, array_like=True):
             path.variance_db2 *= 1 - gain
         else:
             self._hit(path, need_db)
+        self._count_frame()
+
+    def _count_frame(self) -> None:
         self.frames += 1
+        if not self.frames % STEP_FRAMES and self.paths:
+            self.trend.sample(self.paths[0].gateway, self.paths[0].mean_db)
 
     def _read(self, path: Path, level_db: float) -> None:
         error, total = level_db - path.mean_db, path.variance_db2 + self.spread_db2

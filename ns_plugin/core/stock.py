@@ -24,13 +24,12 @@ class StockAdr(NamedTuple):
     battery_mj: float
 
 
-def predict(arms: Arms, losses: Callable[[int, int], list[float]]) -> StockAdr:
+def predict(arms: Arms, level_db: float, losses: Callable[[int, int], list[float]]) -> StockAdr:
     """`losses` gives the frame loss at a rate and power, for one transmission and for two."""
     device, sfs, radio = arms.device, arms.region.sfs, arms.transmitter
-    level_db = max([path.mean_db for path in device.link.paths])
     if device.fades.run:
         level_db = max(level_db, device.fades.usual_db)
-    most_db = level_db + PEAK_DEVIATIONS * sqrt(device.link.spread_db2) - STEP_DOWN_DB
+    most_db = level_db + PEAK_DEVIATIONS * sqrt(device.link.spread_db2 + device.link.trend.variance_db2) - STEP_DOWN_DB
     dr, power = arms.drs[0], arms.powers[0]
     while dr < arms.drs[-1] and SNR_FLOOR_DB[sfs[dr]] <= most_db:
         dr += 1

@@ -17,8 +17,6 @@ from ns_plugin.core.options import Options
 FAIRNESS = 0.9
 #: The cost of a lost frame, per unit of the target's odds. It buys delivery wherever that is cheap.
 LOSS_PRICE = 0.75
-#: The further cost of each frame short of the target, and of the square of the shortfall.
-SHORTFALL_PRICE, STARVATION_PRICE = 0.0, 0.0
 #: A transmission that we destroy weighs as this much of a lost frame: it may be repeated, or heard elsewhere.
 HARM_WEIGHT = 0.4
 #: Frames lost in a deep fade count this many times: they come in a run, which hides whole events.
@@ -29,8 +27,7 @@ UNSEEN_FADE_SHARE, UNSEEN_FADE_DB = 0.015, 8.0
 STOCK_SLACK, TARGET_SHARE = 0.02, 0.85
 #: The cost of each further lost frame, in units of what stock ADR would spend.
 BEHIND_STOCK_PRICE = 35.0
-#: Where stock ADR would meet the target, energy beyond its own costs this many times more, unless it
-#: buys this much delivery.
+#: Energy beyond stock ADR's costs this many times more, unless it buys this much more delivery.
 OVER_STOCK_PRICE, CLEAR_GAIN = 4.0, 0.025
 #: The least gain, as a share of energy, that is worth a change; and what a downlink of its own adds.
 LEAST_GAIN, DOWNLINK_GAIN = 0.05, 0.3
@@ -119,9 +116,10 @@ class Costs:
         self._unit_mj = self._copy_mj[-1][0]
         self._most = max(3, arms.options.max_nb_trans)
         self._known: dict[tuple[int, int], list[float]] = {}
-        paths = arms.device.link.paths
-        self._level_db = max([path.mean_db for path in paths], default=0.0)
-        self._stock = stock.predict(arms, self._losses) if paths else stock.StockAdr(1.0, self._unit_mj)
+        self._level_db = self._forecast.level_db
+        self._stock = stock.StockAdr(1.0, self._unit_mj)
+        if arms.device.link.paths:
+            self._stock = stock.predict(arms, self._level_db, self._losses)
         self._stock_energy = self._energy(self._stock.battery_mj)
         self._needs_db = (-inf, inf)
         self._step_to_target(arms.options.target_pdr)
@@ -148,7 +146,7 @@ class Costs:
         margin_db = max(0.0, self._level_db - self._arms.need_db(setting.dr, setting.power))
         unseen = self._price * UNSEEN_FADE_SHARE * exp(-margin_db / UNSEEN_FADE_DB)
         cost = energy + self._loss(loss) + self.harm(setting) + unseen
-        if energy > self._stock_energy and self._allowed >= self._stock.loss < loss + CLEAR_GAIN:
+        if energy > self._stock_energy and self._stock.loss < loss + CLEAR_GAIN:
             cost += OVER_STOCK_PRICE * (energy - self._stock_energy)
         return cost
 
@@ -217,8 +215,6 @@ class Costs:
 
     def _loss(self, loss: float) -> float:
         cost = self._price * loss
-        if (short := loss - self._allowed) > 0:
-            cost += short * (SHORTFALL_PRICE + STARVATION_PRICE * short)
         if loss > self._tolerated:
             cost += BEHIND_STOCK_PRICE * self._stock_energy * (loss - self._tolerated)
         return cost
