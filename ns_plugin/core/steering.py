@@ -71,10 +71,10 @@ def _obstacle(arms: Arms, uplink: Uplink) -> Status | None:
         return Status.LOCKED_OUT
     if arms.options.mode is _OBSERVE:
         return Status.TS004_PROTECTED if arms.options.protects_ts004 else Status.OBSERVING
-    if uplink.mac is None and not session.certain:
-        return Status.NO_FRAME_LOG
     if session.counter_stuck:
         return Status.COUNTER_STUCK
+    if uplink.mac is None and not session.certain:
+        return Status.NO_FRAME_LOG
     if arms.device.abilities.rate_drops > MAX_RATE_DROPS:
         return Status.RATE_UNSTABLE
     return None if arms.device.link.paths else Status.WAITING

@@ -8,12 +8,13 @@ from math import sqrt
 from typing import NamedTuple
 
 from ns_plugin.core.arms import Arms
-from ns_plugin.core.radio import SNR_FLOOR_DB
+from ns_plugin.core.events import Setting
 
 #: It steps down while the best SNR is this far above the floor: its 10 dB margin, and one step.
 STEP_DOWN_DB = 13.0
-#: It never returns to a slower rate, so in time it acts on a level this many deviations above the mean.
-PEAK_DEVIATIONS = 2.7
+#: It never returns to a slower rate, so it acts on the highest level so far. After hundreds of frames that
+#: is about this many standard deviations above the mean, by chance the one or the other.
+PEAK_DEVIATIONS = (2.5, 3.1)
 #: It adds a repeat after two losses among this many frames. The change clears the history, which then
 #: shows no loss, so the repeat lasts only for a frame or two.
 HISTORY, REPEATED_FRAMES = 20, 1.5
@@ -26,19 +27,28 @@ class StockAdr(NamedTuple):
 
 def predict(arms: Arms, level_db: float, losses: Callable[[int, int], list[float]]) -> StockAdr:
     """`losses` gives the frame loss at a rate and power, for one transmission and for two."""
-    device, sfs, radio = arms.device, arms.region.sfs, arms.transmitter
+    device, link = arms.device, arms.device.link
     if device.fades.run:
         level_db = max(level_db, device.fades.usual_db)
-    most_db = level_db + PEAK_DEVIATIONS * sqrt(device.link.spread_db2 + device.link.trend.variance_db2) - STEP_DOWN_DB
-    dr, power = arms.drs[0], arms.powers[0]
-    while dr < arms.drs[-1] and SNR_FLOOR_DB[sfs[dr]] <= most_db:
+    deviation_db = sqrt(link.spread_db2 + link.trend.variance_db2)
+    loss = battery_mj = 0.0
+    for deviations in PEAK_DEVIATIONS:
+        dr, power = _settled(arms, level_db + deviations * deviation_db)
+        once, twice = losses(dr, power)[:2]
+        repeated = REPEATED_FRAMES / (HISTORY + REPEATED_FRAMES) * _adds_repeat(once)
+        loss += once + repeated * (twice - once)
+        battery_mj += (1 + repeated) * arms.energy_mj(Setting(dr, power, 1))
+    return StockAdr(loss / len(PEAK_DEVIATIONS), battery_mj / len(PEAK_DEVIATIONS))
+
+
+def _settled(arms: Arms, peak_db: float) -> tuple[int, int]:
+    """The rate and power at which a level of `peak_db` no longer makes it step down."""
+    dr, power, most_db = arms.drs[0], arms.powers[0], peak_db - STEP_DOWN_DB
+    while dr < arms.drs[-1] and arms.need_db(dr, 0) <= most_db:
         dr += 1
-    while power < arms.powers[-1] and SNR_FLOOR_DB[sfs[dr]] + radio.backoffs_db[power] <= most_db:
+    while power < arms.powers[-1] and arms.need_db(dr, power) <= most_db:
         power += 1
-    once, twice = losses(dr, power)[:2]
-    repeated = REPEATED_FRAMES / (HISTORY + REPEATED_FRAMES) * _adds_repeat(once)
-    copy_mj = radio.copy_mj(dr, power, round(device.payload_size))[1]
-    return StockAdr(once + repeated * (twice - once), copy_mj * (1 + repeated))
+    return dr, power
 
 
 def _adds_repeat(loss: float) -> float:

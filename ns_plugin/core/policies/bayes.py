@@ -29,6 +29,7 @@ STOCK_SLACK, TARGET_SHARE = 0.02, 0.85
 BEHIND_STOCK_PRICE = 35.0
 #: Energy beyond stock ADR's costs this many times more, unless it buys this much more delivery.
 OVER_STOCK_PRICE, CLEAR_GAIN = 4.0, 0.025
+SOUND = 1.5
 #: The least gain, as a share of energy, that is worth a change; and what a downlink of its own adds.
 LEAST_GAIN, DOWNLINK_GAIN = 0.05, 0.3
 #: Energy is known and losses are only predicted, so a change must pay even if they are off by this share.
@@ -146,7 +147,7 @@ class Costs:
         margin_db = max(0.0, self._level_db - self._arms.need_db(setting.dr, setting.power))
         unseen = self._price * UNSEEN_FADE_SHARE * exp(-margin_db / UNSEEN_FADE_DB)
         cost = energy + self._loss(loss) + self.harm(setting) + unseen
-        if energy > self._stock_energy and self._stock.loss < loss + CLEAR_GAIN:
+        if energy > self._stock_energy and self._stock.loss < max(loss + CLEAR_GAIN, SOUND * self._allowed):
             cost += OVER_STOCK_PRICE * (energy - self._stock_energy)
         return cost
 
