@@ -111,8 +111,8 @@ class Arms:
     def within_reach(self, dr: int, power: int) -> bool:
         """Whether a transmission is more likely than not to be strong enough for some gateway.
 
-        No policy may move a device to a setting that is not, but for the sturdiest allowed one, and that
-        only if it is no weaker than the one at which the device is being heard.
+        No policy may move a device to a setting that is not, unless it is no weaker than the one at which
+        the device is being heard.
         """
         need_db, radio, link = self.need_db(dr, power), self.transmitter, self.device.link
         now = self.device.session.setting
@@ -121,6 +121,8 @@ class Arms:
         if power > now.power and radio.ceiling_dbm < radio.rated_dbm:
             hidden_db = radio.asked_db[power] - radio.asked_db[now.power]
             hidden_db -= radio.backoffs_db[power] - radio.backoffs_db[now.power]
+        if now.dr <= self.region.max_dr and need_db + hidden_db <= self.need_db(now.dr, now.power):
+            return True
         if link.snr_level_db is not None and need_db + hidden_db > link.snr_level_db - SNR_MARGIN_DB:
             return False
         for path in link.paths:

@@ -6,7 +6,7 @@ step up is an experiment: if the loss stays, it moves to the cause that no setti
 steps back. Old counts fade, so the experiment is repeated now and then.
 """
 
-from math import exp, log, sqrt
+from math import ceil, exp, log, sqrt
 
 import numpy as np
 from msgspec import Struct
@@ -21,8 +21,9 @@ MEMORY_FRAMES, IDLE_MEMORY_FRAMES = 300.0, 1500.0
 MAX_IDLE_FRAMES = 128.0
 #: The most frames between two fits, and the frames that a lost one counts for towards the next.
 FIT_FRAMES, FRAMES_PER_LOSS = 64, 6
-#: One gap counts for at most this many frames, since its losses are not independent.
-MAX_GAP = 12
+#: A burst of losses is one event, so a gap counts for no more frames than independent losses would take in
+#: a row with this chance, and never for more than this many.
+LONG_GAP_CHANCE, MAX_GAP = 0.03, 12
 #: An error of this many standard deviations at the setting in use means that older counts are out of date.
 CONTRADICTION = 2.5
 
@@ -35,11 +36,11 @@ def _grid(*values: float) -> _Grid:
 
 _RATES = _grid(0, 0.01, 0.025, 0.05, 0.08, 0.12, 0.17, 0.23, 0.3, 0.38, 0.47, 0.58, 0.7, 0.85)
 _FRAME_PRIOR = _grid(880, 30, 20, 14, 11, 9, 8, 7, 6, 5, 4, 3, 2, 1)
-_COPY_PRIOR = _grid(680, 90, 55, 38, 30, 25, 21, 17, 13, 8, 4, 1.5, 0.4, 0.1)
-_WASTED, _WASTED_PRIOR = _grid(0, 0.3, 1), _grid(87, 10, 3)
+_COPY_PRIOR = _grid(600, 110, 80, 65, 55, 45, 36, 27, 19, 11, 5, 1.5, 0.4, 0.1)
+_WASTED, _WASTED_PRIOR = _grid(0, 0.3, 1), _grid(93, 5, 2)
 _EXPONENTS = _grid(0.6, 0.8, 1, 1.25, 1.7, 3)
 #: With one gateway, and with several, of which the link estimate holds only the best.
-_EXPONENT_PRIORS = _grid(4, 14, 64, 14, 3.5, 0.5), _grid(5, 10, 40, 25, 13, 7)
+_EXPONENT_PRIORS = _grid(0.6, 5, 89, 5, 0.4, 0.03), _grid(2, 6, 55, 24, 9, 4)
 _LOG_PRIORS = [
     np.log(np.einsum("f,w,c,e->fwce", _FRAME_PRIOR, _WASTED_PRIOR, _COPY_PRIOR, prior)).reshape(
         len(_RATES), -1
@@ -50,8 +51,8 @@ _LOG_PRIORS = [
 _W, _C, _E = (axis.ravel() for axis in np.meshgrid(_WASTED, _RATES, _EXPONENTS, indexing="ij"))
 _MOMENTS = np.stack([_C, _W, _W == 1, np.log(_E)])
 _C_INDEX = np.searchsorted(_RATES, _C)
+#: For each value of `copy_loss`, a mask of the causes with that value or the next on either side.
 _NEIGHBOURS = [(abs(_C_INDEX - index) <= 1).astype(np.float32) for index in range(len(_RATES))]
-QUANTILE = 0.5
 _FRAME_KEPT = (1 - _RATES)[:, None]
 
 
@@ -139,7 +140,8 @@ class Calibration(Struct, array_like=True):
         return found
 
     def count(self, measurement: Measurement, delivered: int, lost: int) -> None:
-        lost = lost if lost < MAX_GAP else MAX_GAP
+        if lost > 1:
+            lost = min(lost, MAX_GAP, ceil(log(LONG_GAP_CHANCE) / log(self.loss_in_use())))
         frames = delivered + lost
         measurement.frames += frames
         measurement.lost += lost
@@ -196,7 +198,7 @@ def _posterior_means(measurements: list[Measurement], several_gateways: bool) ->
             weights += np.float32(each.lost) * np.log(np.float32(1.0001) - delivered)
     weights = np.exp(np.maximum(weights - weights.max(), np.float32(-60)))
     by_copy_loss = np.cumsum(np.bincount(_C_INDEX, weights.sum(axis=0)))
-    weights *= _NEIGHBOURS[int(np.searchsorted(by_copy_loss, QUANTILE * by_copy_loss[-1]))]
+    weights *= _NEIGHBOURS[int(np.searchsorted(by_copy_loss, by_copy_loss[-1] / 2))]
     by_frame_loss = weights.sum(axis=1)
     total = float(by_frame_loss.sum())
     copy_loss, wasted, sends_once, log_exponent = (_MOMENTS @ weights.sum(axis=0) / total).tolist()

@@ -65,7 +65,9 @@ class Fades(Struct, array_like=True, gc=False):
             return self._extend(level_db, lost)
         faded = self.run > 0 and self._end(lost)
         if not faded and improbable and lost >= SHORTEST_FRAMES:
-            faded = level_db > max(self.usual_db - 1.5 * deviation_db, need_db + deviation_db * (self.blackouts is None))
+            faded = level_db > max(
+                self.usual_db - 1.5 * deviation_db, need_db + deviation_db * (self.blackouts is None)
+            )
             if faded:
                 self._add_blackout(lost, need_db)
         self.usual_db += error_db / (self.frames if self.frames < 16 else 16)

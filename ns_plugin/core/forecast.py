@@ -15,8 +15,8 @@ HORIZON_FRAMES = 16
 CLEARED_DB = 2.0
 #: Few frames understate a spread as often as not, and that costs more than overstating it.
 YOUTH_FRAMES = 7.0
-MAX_SHARED = 0.3
-TW = 1.0
+#: The most of all variance that is taken to be the same for every repeat. `Correction` learns any more.
+MAX_SHARED = 0.2
 
 #: A path's mean level, the scaled error that repeats share, half its availability, and its collision table.
 _Terms = tuple[float, float, float, list[float]]
@@ -50,13 +50,15 @@ class Forecast:
         best, change_db, shared_db2 = link.paths[0].gateway if link.paths else "", 0.0, slow_db2
         if cautious and link.paths:
             change_db, change_db2 = link.trend.outlook(best, link.paths[0].mean_db)
-            shared_db2 += max(TW * change_db2, HORIZON_FRAMES * link.drift_db2)
+            shared_db2 += max(change_db2, HORIZON_FRAMES * link.drift_db2)
         most = MAX_SHARED * (spread_db2 + shared_db2 - slow_db2)
         if shared_db2 > most:
             scale = self._scale = 1 / sqrt(2 * (spread_db2 - slow_db2 + shared_db2 - most))
             shared_db2 = most
         #: The best gateway's mean level over the time that a setting must serve.
-        self.level_db = max([path.mean_db + change_db * (path.gateway == best) for path in link.paths] or [0.0])
+        self.level_db = max(
+            [path.mean_db + change_db * (path.gateway == best) for path in link.paths] or [0.0]
+        )
 
         def terms(path: Path, gateway: str) -> _Terms:
             mean_db = path.mean_db + change_db * (path.gateway == best)

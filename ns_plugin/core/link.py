@@ -30,6 +30,8 @@ PRIOR_STRAY, PRIOR_HEARD = 0.2, 40.0
 STEADY_WANDER_DB2, MAX_WANDER_DB2 = 0.001, 1.0
 #: The share of the excess drift that is forgotten per frame.
 CALMING = 0.01
+#: The drift calms to this share of what the trend shows, so that a link which has settled is seen to.
+DRIFT_SHARE = 0.7
 #: Errors beyond the slack add up, in standard deviations; at the threshold the link has changed.
 CHANGE_SLACK, CHANGE_THRESHOLD = 0.75, 6.0
 #: Losses less likely than these call for a decision, and widen the whole belief.
@@ -44,7 +46,7 @@ BLURRED_SHARE, BLUR_DB = 0.05, 3.0
 #: Where a gateway cannot measure: the variance at first, and what each frame adds so that we probe.
 UNMEASURED_DOUBT_DB2, UNMEASURED_WANDER_DB2 = 36.0, 0.01
 #: The autocorrelation of successive readings: the most that is put down to chance, and the most believed.
-CHANCE_CORRELATION, MAX_SLOW_SHARE = 0.1, 0.6
+CHANCE_CORRELATION, MAX_SLOW_SHARE = 0.1, 0.4
 #: Interference comes and goes, so the belief about weak channels starts wide and drifts more.
 WEAK_VARIANCE_DB2, WEAK_DRIFT_DB2 = 16.0, 0.02
 ROOT_HALF = sqrt(0.5)
@@ -137,7 +139,8 @@ class Link(Struct, array_like=True):
             batch = 4 if paths[0].variance_db2 < 0.5 else 1
             if not self.frames % batch:
                 self._miss_everywhere(need_db, batch * copies_missed(self._miss_chance(need_db), nb_trans))
-        drift = self.drift_db2 = self.drift_db2 + CALMING * (STEADY_WANDER_DB2 - self.drift_db2)
+        usual_db2 = STEADY_WANDER_DB2 + DRIFT_SHARE * self.trend.change_db2 / STEP_FRAMES
+        drift = self.drift_db2 = self.drift_db2 + CALMING * (usual_db2 - self.drift_db2)
         if (weak := self.weak) is not None:
             weak.variance_db2 += drift + WEAK_DRIFT_DB2
             if levels and frequency_hz in self.weak_hz:
@@ -204,6 +207,7 @@ class Link(Struct, array_like=True):
             self.weak = Path("", level_db, WEAK_VARIANCE_DB2)
         if added:  # Their readings and losses have gone into the belief about the others.
             self.spread_frames = min(self.spread_frames, 4 * PRIOR_SPREAD_FRAMES)
+            self.spread_db2 = min(self.spread_db2, 2 * PRIOR_SPREAD_DB2)
             self.loosen(1.5)
             for path in self.paths:
                 path.heard, path.stray = path.heard / 2, path.stray / 4

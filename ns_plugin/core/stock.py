@@ -9,9 +9,12 @@ from typing import NamedTuple
 
 from ns_plugin.core.arms import Arms
 from ns_plugin.core.events import Setting
+from ns_plugin.core.forecast import collision
 
 #: It steps down while the best SNR is this far above the floor: its 10 dB margin, and one step.
 STEP_DOWN_DB = 13.0
+#: The margin that one step in rate takes.
+RATE_STEP_DB = 2.5
 #: It never returns to a slower rate, so it acts on the highest level so far. After hundreds of frames that
 #: is about this many standard deviations above the mean, by chance the one or the other.
 PEAK_DEVIATIONS = (2.5, 3.1)
@@ -36,7 +39,10 @@ def predict(arms: Arms, level_db: float, losses: Callable[[int, int], list[float
         dr, power = _settled(arms, level_db + deviations * deviation_db)
         once, twice = losses(dr, power)[:2]
         repeated = REPEATED_FRAMES / (HISTORY + REPEATED_FRAMES) * _adds_repeat(once)
-        loss += once + repeated * (twice - once)
+        delivered = 1 - once - repeated * (twice - once)
+        loss += 1 - delivered * _spared(
+            arms, dr, level_db - arms.backoff_db(power), deviations * deviation_db
+        )
         battery_mj += (1 + repeated) * arms.energy_mj(Setting(dr, power, 1))
     return StockAdr(loss / len(PEAK_DEVIATIONS), battery_mj / len(PEAK_DEVIATIONS))
 
@@ -49,6 +55,17 @@ def _settled(arms: Arms, peak_db: float) -> tuple[int, int]:
     while power < arms.powers[-1] and arms.need_db(dr, power) <= most_db:
         power += 1
     return dr, power
+
+
+def _spared(arms: Arms, dr: int, snr_db: float, peak_db: float) -> float:
+    """The share of frames that would escape the further collisions of a cell at stock ADR's slower rates."""
+    gateway = arms.network.gateways.get(arms.device.link.paths[0].gateway)
+    if gateway is None:
+        return 1.0
+    margin_db = 2 * round((STEP_DOWN_DB - RATE_STEP_DB - peak_db) / 2)
+    tables = gateway.traffic.collisions, gateway.traffic.collisions_with_margin(max(0, margin_db))
+    now, then = (collision(table.suffered, arms.region.sfs[dr], snr_db) for table in tables)
+    return min(1.0, (1 - then) / (1 - now))
 
 
 def _adds_repeat(loss: float) -> float:

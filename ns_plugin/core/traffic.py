@@ -72,6 +72,10 @@ class Traffic(Struct, array_like=True):
     def collisions(self) -> Collisions:
         return _collisions(self.rates, self.usual_payload)
 
+    def collisions_with_margin(self, margin_db: int) -> Collisions:
+        """If every device slowed down until its frames had this margin."""
+        return _collisions(_slowed(self.rates, margin_db), self.usual_payload)
+
 
 def look_up(table: list[float], sf: int, snr_db: float) -> float:
     """A table's value for a transmission that arrives with about this SNR."""
@@ -91,6 +95,16 @@ def _collisions(packed_rates: bytes, payload: int) -> Collisions:
     suffered = airtimes * (destroys @ rates) + destroys @ (rates * airtimes)
     caused = airtimes * (rates @ destroys) + (rates * airtimes) @ destroys
     return Collisions((-np.expm1(-UNHEARD_FACTOR * np.minimum(suffered, 3))).tolist(), caused.tolist())
+
+
+@lru_cache(maxsize=512)
+def _slowed(packed_rates: bytes, margin_db: int) -> bytes:
+    rates = np.frombuffer(packed_rates, "<f4").reshape(len(SFS), BINS).copy()
+    for row, sf in enumerate(SFS[:-1]):
+        is_short = LOWEST_DB + BIN_DB * np.arange(BINS) < SNR_FLOOR_DB[sf] + margin_db
+        rates[row + 1] += rates[row] * is_short
+        rates[row] *= ~is_short
+    return rates.tobytes()
 
 
 @cache

@@ -15,7 +15,7 @@ HORIZON_STEPS = 3
 #: The most of a deviation that is expected to pass in that time.
 MAX_REVERSION = 0.9
 #: A deviation is expected to pass only up to this many of the usual ones. The rest is a lasting change.
-USUAL_DEVIATIONS = 2.0
+USUAL_DEVIATIONS = 3.5
 #: The least deviation that is taken for usual.
 LEAST_DEVIATION_DB = 1.0
 

@@ -38,10 +38,13 @@ def test_an_unknown_region_is_none():
 
 
 @pytest.mark.parametrize("region", REGIONS.values(), ids=REGIONS)
-def test_every_rate_has_a_payload_limit_and_dwell_limits_fit_400_ms(region):
+def test_every_rate_has_a_payload_limit_and_dwell_limits_fit_their_time(region):
     assert len(region.payload_limits) == len(region.sfs)
     limits = region.payload_limits if region.name == "US915" else region.dwell_payload_limits or ()
-    assert all(airtime_s(sf, size + 13) <= 0.4 for sf, size in zip(region.sfs, limits, strict=False) if size)
+    most_s = 1.0 if region.name == "CN470" else 0.4
+    assert all(
+        airtime_s(sf, size + 13) <= most_s for sf, size in zip(region.sfs, limits, strict=False) if size
+    )
 
 
 def test_tags_are_taken_in_any_usual_spelling():

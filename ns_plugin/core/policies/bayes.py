@@ -16,7 +16,7 @@ from ns_plugin.core.options import Options
 #: Energy counts to this power. At 1 far devices are starved; at 0 they spend without limit.
 FAIRNESS = 0.9
 #: The cost of a lost frame, per unit of the target's odds. It buys delivery wherever that is cheap.
-LOSS_PRICE = 0.75
+LOSS_PRICE = 0.78
 #: A transmission that we destroy weighs as this much of a lost frame: it may be repeated, or heard elsewhere.
 HARM_WEIGHT = 0.4
 #: Frames lost in a deep fade count this many times: they come in a run, which hides whole events.
@@ -29,7 +29,10 @@ STOCK_SLACK, TARGET_SHARE = 0.02, 0.85
 BEHIND_STOCK_PRICE = 35.0
 #: Energy beyond stock ADR's costs this many times more, unless it buys this much more delivery.
 OVER_STOCK_PRICE, CLEAR_GAIN = 4.0, 0.025
-SOUND = 1.5
+#: Where stock ADR loses under this many times what the target allows, no gain in delivery is worth that.
+SOUND_STOCK = 1.5
+#: A little unexplained loss is often a weak interferer: each dB of back-off adds this share to it.
+CAPTURE_PER_DB, MAX_CAPTURED_LOSS = 0.05, 0.05
 #: The least gain, as a share of energy, that is worth a change; and what a downlink of its own adds.
 LEAST_GAIN, DOWNLINK_GAIN = 0.05, 0.3
 #: Energy is known and losses are only predicted, so a change must pay even if they are off by this share.
@@ -41,7 +44,7 @@ RESTED_FRAMES = 256
 #: A command that rides on an ACK is as cheap as one after this share of that time.
 ON_ACK_REST = 0.8
 #: The longest wait between decisions while the link drifts by more than this, or ADRACKReq is unanswered.
-RESTLESS_WAIT_FRAMES, RESTLESS_WANDER_DB2 = 12, 0.02
+RESTLESS_WAIT_FRAMES, RESTLESS_WANDER_DB2 = 24, 0.02
 #: The default target, and the steps from it to any other. Each step keeps the margin in order.
 DEFAULT_TARGET = Options().target_pdr
 TARGET_STEPS = (0.5, 0.7, 0.8, 0.9, 0.93, 0.95, DEFAULT_TARGET, 0.97, 0.98, 0.99, 0.995, 0.999)
@@ -118,6 +121,7 @@ class Costs:
         self._most = max(3, arms.options.max_nb_trans)
         self._known: dict[tuple[int, int], list[float]] = {}
         self._level_db = self._forecast.level_db
+        self._capture = CAPTURE_PER_DB * min(self._forecast.correction.unexplained_loss, MAX_CAPTURED_LOSS)
         self._stock = stock.StockAdr(1.0, self._unit_mj)
         if arms.device.link.paths:
             self._stock = stock.predict(arms, self._level_db, self._losses)
@@ -145,9 +149,13 @@ class Costs:
         energy = self.energy(setting)
         loss = self._losses(setting.dr, setting.power, setting.nb_trans)[setting.nb_trans - 1]
         margin_db = max(0.0, self._level_db - self._arms.need_db(setting.dr, setting.power))
-        unseen = self._price * UNSEEN_FADE_SHARE * exp(-margin_db / UNSEEN_FADE_DB)
+        unseen = UNSEEN_FADE_SHARE * exp(-margin_db / UNSEEN_FADE_DB)
+        unseen += self._capture * self._arms.backoff_db(setting.power) / setting.nb_trans**2
+        unseen *= self._price
         cost = energy + self._loss(loss) + self.harm(setting) + unseen
-        if energy > self._stock_energy and self._stock.loss < max(loss + CLEAR_GAIN, SOUND * self._allowed):
+        if energy > self._stock_energy and self._stock.loss < max(
+            loss + CLEAR_GAIN, SOUND_STOCK * self._allowed
+        ):
             cost += OVER_STOCK_PRICE * (energy - self._stock_energy)
         return cost
 
