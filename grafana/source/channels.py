@@ -60,8 +60,8 @@ def channels() -> Dashboard:
         link_to(gateways, "Gateway", "channels", "gateway"),
         listing(
             "Dead channels by gateway",
-            "These hear under a third of what the gateway's median channel does: look for a jammer or a "
-            "wrong channel plan.",
+            "These deliver far less than the gateway's other channels: look for a jammer, or run "
+            "`cdlora channels`.",
             {"gateway": "Gateway", "mhz": "MHz"},
             [Column("Uplinks an hour", f"sum by (gateway, mhz) ({in_mhz(f'3600 * ({dead_now})')})")],
             span=8,

@@ -34,7 +34,8 @@ def follow_mask(arms: Arms, uplink: Uplink) -> None:
     before, mask.count, rows = mask.count, len(mask.indices), device.survey.channels
     gateway = arms.network.gateways.get(device.link.paths[0].gateway) if device.link.paths else None
     heard_hz = [*(gateway.channels if gateway else ()), uplink.frequency_hz]
-    channels_hz = mask.channels_hz(arms.region, heard_hz)
+    weak_hz = assignment.weak_for(device, arms.network)  # These are the ones that an operator takes out.
+    channels_hz = mask.channels_hz(arms.region, [hz for hz in heard_hz if hz not in weak_hz])
     if mask.count != before and (before or (device.sdk is None and mask.count < len(rows))):
         _note_change(device)
     if device.sdk is not None:  # It has a survey of its own.

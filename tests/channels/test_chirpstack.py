@@ -3,6 +3,7 @@
 import asyncio
 
 import pytest
+from chirpstack_api import api
 
 from ns_plugin.chirpstack import region_edit
 from ns_plugin.virtual.plans import EU868, US915
@@ -51,7 +52,9 @@ async def test_a_jam_is_named_dropped_and_undone(
     path = folder / f"region_{plan.config_id}.toml"
     original = path.read_bytes()
     async with (
-        open_fleet(chirpstack, DEVICES, GROUND, plan, tags={"cdlora.mode": "centralized"}) as network,
+        open_fleet(
+            chirpstack, DEVICES, GROUND, plan, tags={"cdlora.mode": "centralized"}, window_s=1
+        ) as network,
         running(chirpstack, redis_server.url, source="redis") as service,
     ):
         cdlora.aim_at(service)
@@ -111,7 +114,7 @@ async def test_a_jam_is_named_dropped_and_undone(
 async def test_what_masking_and_removing_an_extra_channel_cost(chirpstack, remove, downlinks):
     drop_hz, folder = {867_300_000, 867_700_000}, chirpstack.config_folder
     sound_hz, everything = frozenset(EU868.channels_hz) - drop_hz, frozenset(EU868.channels_hz)
-    async with open_fleet(chirpstack, 4) as network:
+    async with open_fleet(chirpstack, 4, window_s=1) as network:
         await network.join()
         await send(network, 8)
         region_edit.drop_channels(region_edit.find_block(folder, "eu868", "EU868"), drop_hz, remove).write()
@@ -127,10 +130,11 @@ async def test_what_masking_and_removing_an_extra_channel_cost(chirpstack, remov
 
         # A device that does not obey is still heard on a masked channel, and not on a removed one.
         stubborn = network.devices[0]
-        stubborn.mac.channels_hz, delivered = (867_300_000,), stubborn.delivered
+        stubborn.mac.channels_hz = (867_300_000,)
         await send(network, 2)
-        f_cnt = (await network.console.activation(stubborn.dev_eui)).f_cnt_up
-        assert (f_cnt == stubborn.mac.f_cnt, stubborn.delivered) == (not remove, delivered + 2)
+        request = api.GetDeviceActivationRequest(dev_eui=stubborn.dev_eui)
+        f_cnt = (await network.console.devices.GetActivation(request)).device_activation.f_cnt_up
+        assert stubborn.mac.f_cnt - f_cnt == (2 if remove else 0)
         stubborn.mac.channels_hz = tuple(sound_hz)
 
         (edit,) = region_edit.undo_edits(folder)
