@@ -23,15 +23,19 @@ LEAST_LOSS = 0.015
 NOTABLE_LOSS = 0.04
 #: A link may have just got worse, so a prediction is raised only if these last frames also beat it.
 NEWEST_FRAMES = 32
+#: If this many last frames are this much weaker than the rest, the link has changed, and the estimate stands.
+FALL_FRAMES, FALL_DB = 12, 5.0
 MAX_SHIFT_DB, MAX_LOSS_DIVISOR = 12.0, 20.0
 
 
 def in_agreement(arms: Arms, recent: LastFrames) -> tuple[Arms, float]:
     """`arms` with a corrected estimate, and the share of frames lost in runs that it still leaves out."""
-    signal = None
-    if recent.margins_db and arms.device.link.paths[0].measured:
-        signal = signal_loss(recent.margins_db, arms.region.sfs[arms.device.session.setting.dr])
-        arms = _with_signal_loss_limited(arms, signal)
+    signal, margins_db = None, recent.margins_db
+    if margins_db and fmean(margins_db[-FALL_FRAMES:]) < fmean(margins_db) - FALL_DB:
+        return arms, 0.0
+    if margins_db and arms.device.link.paths[0].measured:
+        signal = signal_loss(margins_db, arms.region.sfs[arms.device.session.setting.dr])
+        arms = _with_signal_loss_raised(_with_signal_loss_limited(arms, signal), signal)
     error = max(LEAST_LOSS, sqrt((recent.pdr * (1 - recent.pdr) + 1 / recent.frames) / recent.frames))
     if _delivery(arms) > (most := recent.pdr + error):
         if signal is not None and signal.likeliest >= LEAST_LOSS:
@@ -51,6 +55,15 @@ def _with_signal_loss_limited(arms: Arms, signal: SignalLoss) -> Arms:
     correction, explained = arms.forecast().correction, max(_with_other_causes(arms, signal.likeliest), 1e-4)
     exponent = correction.exponent * log(explained) / log(_explained(arms))
     return _with_unexplained_loss(arms, structs.replace(correction, exponent=exponent), _delivery(arms))
+
+
+def _with_signal_loss_raised(arms: Arms, signal: SignalLoss) -> Arms:
+    """Count as signal's the unexplained loss that the received frames' SNR does account for."""
+    correction, delivery = arms.forecast().correction, _delivery(arms)
+    if min(correction.frame_loss, signal.likeliest - _explained(arms)) < LEAST_LOSS:
+        return arms
+    without = _changed(arms, correction=structs.replace(correction, frame_loss=0.0))
+    return _with_unexplained_loss(_weakened(without, delivery, signal.likeliest), correction, delivery)
 
 
 def _with_unexplained_loss(arms: Arms, correction: Correction, delivery: float) -> Arms:

@@ -40,7 +40,9 @@ def signal_loss(margins_db: bytes, sf: int) -> SignalLoss:
     counts = np.bincount(list(margins_db), minlength=_top_db(sf) + 1)[int(BLUR_DB) - 1 :]
     likelihoods = log_shares @ counts
     plausible = likelihoods >= likelihoods.max() - PLAUSIBLE
-    return SignalLoss(float(losses[likelihoods.argmax()]), float(losses[plausible].max()))
+    # No fit describes a link with two states. Rayleigh fading loses the share that arrives near the floor.
+    near_floor = counts[0] / len(margins_db)
+    return SignalLoss(float(losses[likelihoods.argmax()]), float(max(losses[plausible].max(), near_floor)))
 
 
 def _top_db(sf: int) -> int:
