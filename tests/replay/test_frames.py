@@ -50,6 +50,8 @@ def on_tab(event, answer=None, request=None, key="f_type"):
     frames = [uplink | {"rx_info": rx_info, "tx_info": event["txInfo"]}]
     if request:
         asked = {"dr": request[0], "tx_power": request[1], "redundancy": {"nb_rep": request[2]}}
+        if key == "f_type":
+            asked["ch_mask"], asked["redundancy"]["ch_mask_cntl"] = [True] * 8 + [False] * 8, 0
         frames.append(frame("UnconfirmedDataDown", [{"LinkADRReq": asked}], f_port=None) | {"tx_info": {}})
     return frames
 

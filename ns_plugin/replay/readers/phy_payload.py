@@ -21,6 +21,8 @@ _TYPES = {2: "UnconfirmedDataUp", 3: "UnconfirmedDataDown", 4: "ConfirmedDataUp"
 _HEADER = struct.Struct("<BIBH")
 _MIC_BYTES = 4
 _ADR_BIT, _ADR_ACK_REQ_BIT, _F_OPTS_LENGTH = 0x80, 0x40, 0x0F
+#: The ChMaskCntl that enables every channel, in all regions.
+_ALL_CHANNELS_ON = 6
 #: The frame log's reader wants a DevEUI, which is not used here.
 _ANY_EUI = "f" * 16
 _DEV_ADDR = re.compile("[0-9a-f]{8}")
@@ -92,7 +94,8 @@ def from_object(phy: Fields) -> FrameHeader | None:
             port = bytes([f_port] if "fport" in payload else [])
             commands = _from_bytes(start + raw + port + bytes(size + _MIC_BYTES)).commands
         else:
-            fhdr = {"f_cnt": f_cnt, "f_ctrl": {"adr_ack_req": adr_ack_req}, "f_opts": options}
+            f_ctrl = {"adr_ack_req": adr_ack_req, "f_opts_len": flags.get("foptslen", 0)}
+            fhdr = {"f_cnt": f_cnt, "f_ctrl": f_ctrl, "f_opts": [*map(_with_mask, options)]}
             shown = {"fhdr": fhdr, "f_port": payload.get("fport"), "frm_payload": carried}
             body = json.dumps({"phy_payload": {"payload": shown}, "tx_info": {"modulation": {}}})
             item = api.LogItem(description=kind, body=body, properties={"Gateway ID": ""})
@@ -102,6 +105,15 @@ def from_object(phy: Fields) -> FrameHeader | None:
     if isinstance(commands, Downlink) and not all(0 <= value < 16 for value in commands.request or ()):
         raise MalformedEvent("a frame with wrong MAC commands")
     return FrameHeader(dev_addr, f_cnt, adr, f_port, size, commands)
+
+
+def _with_mask(command: object) -> object:
+    """A LinkADRReq that was saved without its channel mask still gives a setting. It enables all channels."""
+    request = command.get("LinkADRReq") if isinstance(command, dict) else None
+    if not isinstance(request, dict) or "ch_mask" in request:
+        return command
+    redundancy = {**request.get("redundancy", {}), "ch_mask_cntl": _ALL_CHANNELS_ON}
+    return {"LinkADRReq": {**request, "ch_mask": [], "redundancy": redundancy}}
 
 
 def _commands(entry: Entry | None) -> Downlink | Mac | None:
