@@ -10,6 +10,7 @@ from ns_plugin.core.state import Status
 from ns_plugin.world.air import Physics
 from tests.control.rig import operated
 from tests.support.aio import in_loop, until
+from tests.support.records import edit
 from tests.support.service import caught_up, send
 
 
@@ -79,6 +80,19 @@ async def test_a_backhaul_that_drops_frames_is_named_in_status_device_and_metric
         assert "2 of 2 devices steered" in text and "no setting cures the loss of 1 device" in text
         await until(lambda: site.service.total("incurable_loss_devices") == 1)
         assert site.service.total("device_unexplained_loss", dev_eui=lossy.dev_eui) > 0.1
+
+
+@in_loop
+async def test_a_frame_counter_that_stops_is_not_blamed_on_the_frame_log(cdlora, redis_server):
+    async with operated(cdlora, redis_server, 1, algorithm="cdlora", period_s=600) as site:
+        (device,), service = site.network.devices, site.service
+        await edit(site.server, "device", device.dev_eui, skip_fcnt_check=True)
+        await site.play(12)
+        for number in range(13, 19):
+            device.mac.f_cnt -= 1
+            await site.network.round()
+            await until(lambda number=number: service.total("frames_total", result="received") == number)
+        assert (await cdlora.json("device", device.dev_eui))["device"]["status"] == "counter_stuck"
 
 
 @in_loop
