@@ -38,7 +38,7 @@ def count_frames(
         outcome.lost = missing - outcome.outage
     if gateway is not None:
         if device.gateway_frames and (between := gateway.frames - device.gateway_frames) > 0:
-            gateway.crowd += 0.05 * ((between if between < 10 else 10) - gateway.crowd)
+            gateway.devices_heard += 0.05 * ((between if between < 10 else 10) - gateway.devices_heard)
         device.gateway_frames = gateway.frames
     totals = device.totals
     if totals.received:

@@ -27,7 +27,7 @@ class _Bounds(NamedTuple):
     energy_mj: float
     #: The most that a setting may need for the operator's margin, and the least that any can need.
     need_db: float
-    sturdiest_db: float
+    least_need_db: float
 
 
 class Arms:
@@ -129,14 +129,14 @@ class Arms:
             if path.mean_db >= need_db + hidden_db:
                 return True
         heard_at_db = self.need_db(now.dr, self.powers[0]) if now.dr <= self.region.max_dr else inf
-        return need_db <= min(self._limits.sturdiest_db, heard_at_db)
+        return need_db <= min(self._limits.least_need_db, heard_at_db)
 
     def most_copies(self, dr: int, power: int) -> int:
         """The transmissions per frame that the limits allow at a rate and power in `drs` and `powers`."""
         limits, most = self._limits, self.options.max_nb_trans
         if limits.need_db < inf:
             spare_db = 0.0 if (dr, power) == self.device.session.setting[:2] else SPARE_MARGIN_DB
-            if self.need_db(dr, power) > max(limits.need_db - spare_db, limits.sturdiest_db):
+            if self.need_db(dr, power) > max(limits.need_db - spare_db, limits.least_need_db):
                 return 0
         if limits.airtime_s < inf:
             most = min(most, int(limits.airtime_s / guard.frame_airtime_s(self.device, self.region, dr)))
@@ -205,14 +205,14 @@ class Arms:
         need_db = paths[0].mean_db - options.margin_db if options.margin_db and paths else inf
         if not drs:
             return _Bounds(airtime_s, energy_mj, need_db, -inf)
-        sturdiest_db = self.need_db(drs[0], self.powers[0])
+        least_need_db = self.need_db(drs[0], self.powers[0])
         if energy_mj < inf:
-            reach_db = max([sturdiest_db, *(path.mean_db for path in paths)])
+            reach_db = max([least_need_db, *(path.mean_db for path in paths)])
             costs = [
                 (self.energy_mj(Setting(dr, power, 1)), self.need_db(dr, power))
                 for dr in drs
                 for power in self.powers
             ]
             energy_mj = max(energy_mj, min(mj for mj, db in costs if db <= reach_db))
-            sturdiest_db = min(db for mj, db in costs if mj <= energy_mj)
-        return _Bounds(airtime_s, energy_mj, need_db, sturdiest_db)
+            least_need_db = min(db for mj, db in costs if mj <= energy_mj)
+        return _Bounds(airtime_s, energy_mj, need_db, least_need_db)

@@ -41,7 +41,7 @@ def advance(device: Device, sign: CommandEvent, outcome: Outcome) -> None:
     if command is None or state is None:
         return
     command.state = state
-    outcome.fates += (state,)
+    outcome.command_states += (state,)
     if state is CommandState.ACKNOWLEDGED:
         session.failures = 0
         device.lead = device.lead * 3 // 4

@@ -39,16 +39,14 @@ __all__ = [
 #: one, and further frames until it returns to full power.
 ACK_LIMIT, ACK_DELAY = 64, 32
 #: By default, ChirpStack sends no more LinkADRReq in a session after this many refusals in a row.
-LOCK_OUT_STRIKES = 2
+LOCK_OUT_REFUSALS = 2
 #: Frames for which the power may be one of two values before it counts as unknown.
-MAX_DOUBTED_FRAMES = 16
+MAX_UNCERTAIN_FRAMES = 16
 #: A device that has ignored this many changes of rate in a row is asked again only after a wait, which
 #: starts at this many frames and doubles.
 IGNORED_RATES, RATE_RETRY_FRAMES = 2, 128
 #: Frames over which a device's own changes of rate are averaged.
 RATE_DROP_FRAMES = 200
-#: The earlier name of `CommandEvent`.
-Sign = CommandEvent
 _WANTED = CommandState.WANTED
 
 
@@ -101,8 +99,8 @@ def see_uplink(device: Device, uplink: Uplink, gap: int, outcome: Outcome) -> Se
     _follow_back_off(session, uplink)
     _age_abilities(device, uplink)
     session.confirms = uplink.confirmed
-    session.doubted_frames = 0 if session.certain else session.doubted_frames + 1
-    if session.doubted_frames == MAX_DOUBTED_FRAMES:
+    session.uncertain_frames = 0 if session.certain else session.uncertain_frames + 1
+    if session.uncertain_frames == MAX_UNCERTAIN_FRAMES:
         lose_track(device)
     return during_gap
 
@@ -211,3 +209,7 @@ def _age_abilities(device: Device, uplink: Uplink) -> None:
         abilities.rate_retry_in -= 1
     if abilities.rate_drops:
         abilities.rate_drops -= abilities.rate_drops / RATE_DROP_FRAMES
+
+
+# Earlier names.
+Sign, LOCK_OUT_STRIKES, MAX_DOUBTED_FRAMES = CommandEvent, LOCK_OUT_REFUSALS, MAX_UNCERTAIN_FRAMES

@@ -14,7 +14,7 @@ HORIZON_FRAMES = 16
 #: A frame that is strong enough at all is at least about this far above its floor.
 CLEARED_DB = 2.0
 #: Few frames understate a spread as often as not, and that costs more than overstating it.
-YOUTH_FRAMES = 7.0
+SMALL_SAMPLE_FRAMES = 7.0
 #: The most of all variance that is taken to be the same for every repeat. `Correction` learns any more.
 MAX_SHARED = 0.2
 
@@ -44,7 +44,7 @@ class Forecast:
         *,
         cautious: bool = True,
     ) -> None:
-        spread_db2 = link.spread_db2 * (1 + cautious * (YOUTH_FRAMES / link.spread_frames) ** 2)
+        spread_db2 = link.spread_db2 * (1 + cautious * (SMALL_SAMPLE_FRAMES / link.spread_frames) ** 2)
         slow_db2 = link.slow_share * spread_db2
         scale = self._scale = 1 / sqrt(2 * (spread_db2 - slow_db2))
         best, change_db, shared_db2 = link.paths[0].gateway if link.paths else "", 0.0, slow_db2
@@ -125,3 +125,7 @@ class Forecast:
             if if_worse < best_worse:
                 best_worse, best_better = if_worse, if_better
         return worse + SHARED_MISSES * (best_worse - worse), better + SHARED_MISSES * (best_better - better)
+
+
+# Earlier names.
+YOUTH_FRAMES = SMALL_SAMPLE_FRAMES

@@ -152,7 +152,7 @@ def _is_in_fade(arms: Arms, levels: Levels, during_gap: Setting, lost: int, on_w
     improbable = lost > 2 and device.calibration.loss_in_use() ** lost < IMPOSSIBLE_RUN
     need_db = arms.need_db(during_gap.dr, during_gap.power) if lost else 0.0
     faded = device.fades.observe(level_db, lost, need_db, improbable and measured)
-    device.link.news |= faded and not device.fades.run
+    device.link.needs_decision |= faded and not device.fades.run
     return faded
 
 
@@ -168,13 +168,13 @@ def _compare_with_prediction(arms: Arms, during_gap: Setting, lost: int) -> None
         calibration.fit(several_gateways=len(device.link.paths) > 1)
         if old is not None and (new := calibration.correction) is not None:
             change = new.frames_lost(miss, setting.nb_trans) - old.frames_lost(miss, setting.nb_trans)
-            device.link.news |= abs(change) > NOTABLE_CORRECTION
+            device.link.needs_decision |= abs(change) > NOTABLE_CORRECTION
 
 
 def _count_at(arms: Arms, setting: Setting, delivered: int, lost: int) -> None:
     calibration, link = arms.device.calibration, arms.device.link
     measurement = calibration.at(setting)
-    if lost or link.news or measurement.frames < 4 or not link.frames & 31:
+    if lost or link.needs_decision or measurement.frames < 4 or not link.frames & 31:
         forecast = Forecast(link, arms.network, calibration.correction or Correction(), cautious=False)
         worse, better = forecast.misses(arms.region.sfs[setting.dr], arms.backoff_db(setting.power))
         measurement.chance = (worse**setting.nb_trans + better**setting.nb_trans) / 2
@@ -194,7 +194,7 @@ def _watch_power(arms: Arms, uplink: Uplink, levels: Levels) -> bool:
     backoff_db = radio.backoffs_db[power]
     # The ceiling shows only across a change of power, and we know when one is coming.
     coming = link.frames < YOUNG_FRAMES or (device.commands and uplink.f_cnt <= device.commands[-1].start + 1)
-    if (coming or watch.trial) and _hears_all(link, arms.need_db(uplink.dr, power)):
+    if (coming or watch.readings_due) and _hears_all(link, arms.need_db(uplink.dr, power)):
         ceiling_dbm = watch.ceiling_dbm
         reception = max((each for each in uplink.receptions if each.gateway == cell), key=_SNR)
         watch.weigh(reception, radio.asked_db[power], radio.rated_dbm)
@@ -204,8 +204,8 @@ def _watch_power(arms: Arms, uplink: Uplink, levels: Levels) -> bool:
             link.loosen(2.0)
             return True
     else:
-        watch.readings, watch.trial = b"", 0
-    if backoff_db < VISIBLE_BACKOFF_DB or watch.trial or not link.paths:
+        watch.readings, watch.readings_due = b"", 0
+    if backoff_db < VISIBLE_BACKOFF_DB or watch.readings_due or not link.paths:
         watch.evidence = 0.0
     elif watch.sees_reset(link, levels, backoff_db):
         dr, _, nb_trans = device.session.setting

@@ -27,10 +27,10 @@ MAX_SURPRISE = 12.0
 MEMORY_FRAMES = 300.0
 PRIOR_STRAY, PRIOR_HEARD = 0.2, 40.0
 #: The variance by which the mean drifts per frame: on a steady link, and at most.
-STEADY_WANDER_DB2, MAX_WANDER_DB2 = 0.001, 1.0
+STEADY_DRIFT_DB2, MAX_DRIFT_DB2 = 0.001, 1.0
 #: The share of the excess drift that is forgotten per frame.
-CALMING = 0.01
-#: The drift calms to this share of what the trend shows, so that a link which has settled is seen to.
+DRIFT_DECAY = 0.01
+#: The drift decays to this share of what the trend shows, so that a link which has settled is seen to.
 DRIFT_SHARE = 0.7
 #: Errors beyond the slack add up, in standard deviations; at the threshold the link has changed.
 CHANGE_SLACK, CHANGE_THRESHOLD = 0.75, 6.0
@@ -44,7 +44,7 @@ SHARED_MISSES = 0.15
 #: On a path with this share of readings under the floor, a reading within the blur says only "heard".
 BLURRED_SHARE, BLUR_DB = 0.05, 3.0
 #: Where a gateway cannot measure: the variance at first, and what each frame adds so that we probe.
-UNMEASURED_DOUBT_DB2, UNMEASURED_WANDER_DB2 = 36.0, 0.01
+UNMEASURED_VARIANCE_DB2, UNMEASURED_DRIFT_DB2 = 36.0, 0.01
 #: The autocorrelation of successive readings: the most that is put down to chance, and the most believed.
 CHANCE_CORRELATION, MAX_SLOW_SHARE = 0.1, 0.4
 #: Interference comes and goes, so the belief about weak channels starts wide and drifts more.
@@ -101,12 +101,12 @@ class Link(Struct, array_like=True):
     spread_db2: float = PRIOR_SPREAD_DB2
     spread_frames: float = PRIOR_SPREAD_FRAMES
     #: `drift_db2`: the variance by which the means drift per frame.
-    wander_db2: float = STEADY_WANDER_DB2
+    wander_db2: float = STEADY_DRIFT_DB2
     frames: int = 0
     #: The two sums of the CUSUM test for a change in level.
     rise: float = 0.0
     fall: float = 0.0
-    #: Set when something happened that a policy should look at now; the policy's caller clears it.
+    #: `needs_decision`: something happened that a policy should look at now. `steering` clears it.
     news: bool = False
     #: The weak channels, the share of transmissions that hop onto them, and the best level there.
     weak_hz: frozenset[int] = frozenset()
@@ -120,6 +120,7 @@ class Link(Struct, array_like=True):
     trend: Trend = field(default_factory=Trend)
 
     drift_db2 = stored_as("wander_db2", float)
+    needs_decision = stored_as("news", bool)
 
     @property
     def slow_share(self) -> float:
@@ -139,8 +140,8 @@ class Link(Struct, array_like=True):
             batch = 4 if paths[0].variance_db2 < 0.5 else 1
             if not self.frames % batch:
                 self._miss_everywhere(need_db, batch * copies_missed(self._miss_chance(need_db), nb_trans))
-        usual_db2 = STEADY_WANDER_DB2 + DRIFT_SHARE * self.trend.change_db2 / STEP_FRAMES
-        drift = self.drift_db2 = self.drift_db2 + CALMING * (usual_db2 - self.drift_db2)
+        usual_db2 = STEADY_DRIFT_DB2 + DRIFT_SHARE * self.trend.change_db2 / STEP_FRAMES
+        drift = self.drift_db2 = self.drift_db2 + DRIFT_DECAY * (usual_db2 - self.drift_db2)
         if (weak := self.weak) is not None:
             weak.variance_db2 += drift + WEAK_DRIFT_DB2
             if levels and frequency_hz in self.weak_hz:
@@ -159,7 +160,7 @@ class Link(Struct, array_like=True):
             level_db, path.measured = level
             if not path.measured:
                 self._hit(path, need_db)
-                path.variance_db2 += UNMEASURED_WANDER_DB2
+                path.variance_db2 += UNMEASURED_DRIFT_DB2
             elif (path.under_floor or level_db < need_db) and _is_blurred(path, level_db - need_db):
                 self._hit(path, need_db)
                 if path is paths[0]:  # Such readings hide the spread, so fall back on the prior.
@@ -168,7 +169,7 @@ class Link(Struct, array_like=True):
                 self._read(path, level_db)
         if known < len(levels):
             self._add_paths(levels, need_db)
-        if len(paths) > 1 and (known < len(levels) or self.news or not self.frames & 7):
+        if len(paths) > 1 and (known < len(levels) or self.needs_decision or not self.frames & 7):
             paths.sort(key=_worth, reverse=True)
         self._count_frame()
 
@@ -184,7 +185,7 @@ class Link(Struct, array_like=True):
         if correction is not None:
             lost, weight = correction.frames_lost(miss, nb_trans), correction.explained_share(miss, nb_trans)
         chance = lost ** (misses / nb_trans)
-        self.news |= chance < ODD_RUN
+        self.needs_decision |= chance < ODD_RUN
         has_fallen = False
         if frames > 1 and chance < IMPOSSIBLE_RUN:
             has_fallen, weight = not self._is_back(after, need_db), 1.0
@@ -200,7 +201,7 @@ class Link(Struct, array_like=True):
     def set_weak_channels(self, weak_hz: frozenset[int], share: float, level_db: float) -> None:
         """Keep these channels apart from now on. `level_db` is the mean of what was heard on them."""
         added = not weak_hz <= self.weak_hz
-        self.weak_hz, self.weak_share, self.news = weak_hz, share, True
+        self.weak_hz, self.weak_share, self.needs_decision = weak_hz, share, True
         if not weak_hz:
             self.weak = None
         elif self.weak is None:
@@ -219,11 +220,11 @@ class Link(Struct, array_like=True):
                 self._miss(self.weak, need_db, 1.0)
 
     def loosen(self, by_db: float) -> None:
-        """Admit that the means may be off by about `by_db`."""
+        """Widen the belief about each mean to a standard deviation of at least `by_db`."""
         for path in self._all_paths():
             path.variance_db2 = max(path.variance_db2, by_db * by_db)
         self.rise = self.fall = 0.0
-        self.news = True
+        self.needs_decision = True
 
     def shift(self, by_db: float) -> None:
         for path in self._all_paths():
@@ -231,12 +232,12 @@ class Link(Struct, array_like=True):
         self.trend.usual_db += by_db
         self.trend.last_db += by_db
         self.rise = self.fall = 0.0
-        self.news = True
+        self.needs_decision = True
 
     def speed_up(self, steps: int) -> None:
         """Each step halves the airtime, and so the chance of meeting a downlink or an unknown sender.
 
-        A gateway that misses most frames is not there, and that does not change.
+        A gateway that misses most frames is out of range for much of the time, which no rate changes.
         """
         for path in self.paths:
             if path.stray_rate < 0.5:
@@ -277,11 +278,11 @@ class Link(Struct, array_like=True):
 
     def _add_paths(self, levels: Levels, need_db: float) -> None:
         known = {path.gateway for path in self.paths}
-        # A gateway that turns up late has missed frames so far, and must earn its trust.
+        # A gateway that turns up late has missed the frames so far, which count as stray losses.
         missed = float(min(self.frames, 20))
         for gateway, (level_db, measured) in levels.items():
             if gateway not in known:
-                variance = self.spread_db2 if measured else UNMEASURED_DOUBT_DB2
+                variance = self.spread_db2 if measured else UNMEASURED_VARIANCE_DB2
                 self.paths.append(Path(gateway, level_db, variance, 1.0, missed, 0.0, measured))
         if len(self.paths) > MAX_PATHS:
             self.paths.sort(key=lambda path: (path.stray_rate - 1) * self._clears(path, need_db))
@@ -308,7 +309,7 @@ class Link(Struct, array_like=True):
         error, total = level_db - path.mean_db, path.variance_db2 + self.spread_db2
         if path is self.paths[0] and self._has_changed(error / sqrt(total)):
             self.loosen(2 * sqrt(self.spread_db2))
-            self.drift_db2 = min(4 * self.drift_db2 + 0.02, MAX_WANDER_DB2)
+            self.drift_db2 = min(4 * self.drift_db2 + 0.02, MAX_DRIFT_DB2)
             total = path.variance_db2 + self.spread_db2
         gain = path.variance_db2 / total
         path.mean_db += gain * error
@@ -381,3 +382,8 @@ def _density(z: float) -> float:
 
 def _worth(path: Path) -> float:
     return path.mean_db - 40 * path.stray_rate
+
+
+# Earlier names.
+STEADY_WANDER_DB2, MAX_WANDER_DB2, CALMING = STEADY_DRIFT_DB2, MAX_DRIFT_DB2, DRIFT_DECAY
+UNMEASURED_DOUBT_DB2, UNMEASURED_WANDER_DB2 = UNMEASURED_VARIANCE_DB2, UNMEASURED_DRIFT_DB2

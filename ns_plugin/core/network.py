@@ -23,7 +23,7 @@ _DAY_S = 86_400.0
 class Gateway(Struct, array_like=True):
     time: float = 0.0
     frames: int = 0
-    #: Frames between two from the same device, on average: about the number of devices heard.
+    #: `devices_heard`, roughly: the mean number of frames between two from the same device.
     crowd: float = 1.0
     usual_silence_s: float = 0.0
     outages: list[tuple[float, float]] = []
@@ -32,7 +32,7 @@ class Gateway(Struct, array_like=True):
     #: Frequency -> devices that CAASI has placed there. The keys are the channels in use.
     channels: dict[int, int] = {}
     traffic: Traffic = field(default_factory=Traffic)
-    #: `airtime_spent_s`: our downlink airtime that the budget has yet to earn back, as of `debt_time`.
+    #: `airtime_spent_s`: our downlink airtime that the budget has yet to earn back, as of `spent_time`.
     debt_s: float = 0.0
     debt_time: float = 0.0
     #: What arrives on each channel, and the verdict on them.
@@ -40,7 +40,9 @@ class Gateway(Struct, array_like=True):
     #: The noise on each channel where it was measured. Interference raises it, and RSSI with it.
     channel_noise_dbm: dict[int, float] = {}
 
+    devices_heard = stored_as("crowd", float)
     airtime_spent_s = stored_as("debt_s", float)
+    spent_time = stored_as("debt_time", float)
 
     def hear(
         self, uplink: Uplink, reception: Reception, sf: int, copies: int, complete_since: float = 0.0
@@ -79,7 +81,7 @@ class Gateway(Struct, array_like=True):
             self.usual_silence_s = silence
         else:
             # With only a device or two in range, silence cannot be told from their own bad luck.
-            if silence > OUTAGE_FACTOR * usual and self.crowd >= 2.5:
+            if silence > OUTAGE_FACTOR * usual and self.devices_heard >= 2.5:
                 self.outages = [*self.outages[1 - OUTAGES_KEPT :], (self.time, time)]
             # One outage barely moves the usual silence; a fleet that reports in bursts soon sets it.
             self.usual_silence_s = min(silence, 2 * usual + 1)
@@ -106,10 +108,10 @@ class Gateway(Struct, array_like=True):
     def spend(self, time: float, airtime_s: float, duty: float) -> None:
         """A negative `airtime_s` gives some back."""
         spent_s = min(self._spent_s(time, duty) + airtime_s, duty * BUDGET_WINDOW_S)
-        self.airtime_spent_s, self.debt_time = max(0.0, spent_s), max(time, self.debt_time)
+        self.airtime_spent_s, self.spent_time = max(0.0, spent_s), max(time, self.spent_time)
 
     def _spent_s(self, time: float, duty: float) -> float:
-        return max(0.0, self.airtime_spent_s - duty * max(0.0, time - self.debt_time))
+        return max(0.0, self.airtime_spent_s - duty * max(0.0, time - self.spent_time))
 
 
 class Network(Struct):

@@ -5,6 +5,7 @@ from msgspec import Struct
 from ns_plugin.core.arms import Arms
 from ns_plugin.core.directive import Directive
 from ns_plugin.core.state import CommandState
+from ns_plugin.core.stored_names import stored_as
 
 
 class Outcome(Struct):
@@ -22,7 +23,7 @@ class Outcome(Struct):
     bits: int = 0
     radiated_mj: float = 0.0
     battery_mj: float = 0.0
-    #: The states that our commands entered.
+    #: `command_states`: those that our commands entered.
     fates: tuple[CommandState, ...] = ()
     #: Store this as the device's variable.
     directive: Directive | None = None
@@ -36,3 +37,5 @@ class Outcome(Struct):
     skipped: int = 0
     #: The view of the device that the core used, if it needed one, so that the caller need not build another.
     arms: Arms | None = None
+
+    command_states = stored_as("fates", tuple[CommandState, ...])

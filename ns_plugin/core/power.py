@@ -7,8 +7,9 @@ from msgspec import Struct
 
 from ns_plugin.core.events import Reception
 from ns_plugin.core.link import Levels, Link
+from ns_plugin.core.stored_names import stored_as
 
-#: A trial compares readings from before and after a change of power.
+#: The readings from before and after a change of power that are compared.
 READINGS_BEFORE, READINGS_AFTER, MAX_READINGS = 16, 16, 40
 #: How far under its rating a radio may top out.
 DEFICITS_DB = (2, 4, 6, 8, 10)
@@ -17,7 +18,7 @@ CEILING_EVIDENCE, MAX_CEILING_EVIDENCE = 5, 20
 #: The same, at which a jump in level is taken for a return to full power.
 RESET_EVIDENCE = 10.0
 #: A second jump within this many frames means that the link itself got better.
-RESET_TRUCE_FRAMES = 128
+RESET_HOLDOFF_FRAMES = 128
 #: A reading is one byte: half dB above this.
 _LEAST_DBM = -150
 
@@ -29,7 +30,7 @@ class PowerWatch(Struct, array_like=True):
     gateway: str = ""
     #: Two bytes a frame: the dB under its rating that was asked for, and the strength that arrived.
     readings: bytes = b""
-    #: Readings still to come in the trial of a change.
+    #: `readings_due`: those still to come before a change of power is judged.
     trial: int = 0
     #: The evidence for each of `DEFICITS_DB`, against none.
     deficits: tuple[int, ...] = (0,) * len(DEFICITS_DB)
@@ -37,11 +38,16 @@ class PowerWatch(Struct, array_like=True):
     before_db: float = 0.0
     before_doubt_db2: float = 0.0
     evidence: float = 0.0
+    #: `holdoff_frames`: those for which no further reset is looked for.
     truce: int = 0
+
+    readings_due = stored_as("trial", int)
+    before_variance_db2 = stored_as("before_doubt_db2", float)
+    holdoff_frames = stored_as("truce", int)
 
     def follow(self, gateway: str) -> None:
         """Start afresh: readings at another gateway, or at an unknown power, cannot be compared."""
-        self.gateway, self.readings, self.trial, self.evidence = gateway, b"", 0, 0.0
+        self.gateway, self.readings, self.readings_due, self.evidence = gateway, b"", 0, 0.0
 
     def weigh(self, reception: Reception, asked_db: int, rated_dbm: float) -> None:
         """Take a frame sent `asked_db` under the radio's rating. May move `ceiling_dbm`."""
@@ -51,17 +57,17 @@ class PowerWatch(Struct, array_like=True):
             return
         readings = self.readings
         if readings and readings[-2] != asked_db:
-            self.trial = READINGS_AFTER
+            self.readings_due = READINGS_AFTER
         readings += bytes((asked_db, round(half_db)))
-        if self.trial > 1 and len(readings) < 2 * MAX_READINGS:
-            self.trial, self.readings = self.trial - 1, readings
+        if self.readings_due > 1 and len(readings) < 2 * MAX_READINGS:
+            self.readings_due, self.readings = self.readings_due - 1, readings
             return
-        if self.trial:
+        if self.readings_due:
             self._judge(readings, rated_dbm)
-        self.trial, self.readings = 0, readings[-2 * READINGS_BEFORE :]
+        self.readings_due, self.readings = 0, readings[-2 * READINGS_BEFORE :]
 
     def _judge(self, readings: bytes, rated_dbm: float) -> None:
-        """Add what the trial says for each deficit: by how much better it fits than none."""
+        """Add the evidence for each deficit: by how much better it fits the readings than none."""
         asked, arrived = readings[::2], readings[1::2]
         if min(asked) >= DEFICITS_DB[-1]:
             return
@@ -80,14 +86,14 @@ class PowerWatch(Struct, array_like=True):
 
     def sees_reset(self, link: Link, levels: Levels, backoff_db: float) -> bool:
         """Whether levels have jumped by just what going back to full power would add."""
-        if self.truce:
-            self.truce -= 1
+        if self.holdoff_frames:
+            self.holdoff_frames -= 1
             return False
         best = link.paths[0]
         if self.evidence == 0:
-            self.before_db, self.before_doubt_db2 = best.mean_db, best.variance_db2 + 8 * link.drift_db2
+            self.before_db, self.before_variance_db2 = best.mean_db, best.variance_db2 + 8 * link.drift_db2
         excess = levels[best.gateway][0] - self.before_db
-        ratio = backoff_db * (excess - backoff_db / 2) / (self.before_doubt_db2 + link.spread_db2)
+        ratio = backoff_db * (excess - backoff_db / 2) / (self.before_variance_db2 + link.spread_db2)
         if ratio <= -self.evidence:
             self.evidence = 0.0
             return False
@@ -95,7 +101,7 @@ class PowerWatch(Struct, array_like=True):
         if self.evidence < RESET_EVIDENCE:
             return False
         self.follow(self.gateway)
-        self.truce = RESET_TRUCE_FRAMES
+        self.holdoff_frames = RESET_HOLDOFF_FRAMES
         # Undo what the link learnt from levels that were worked out from the wrong power.
         link.shift(self.before_db - best.mean_db)
         return True
@@ -109,3 +115,7 @@ def _misfit(asked: bytes, arrived: bytes, deficit_db: int) -> tuple[float, float
     # Gateways round RSSI, so no fit is closer than this.
     squares = sum([error * error for error in errors]) + 0.1 * len(errors)
     return squares, sum([a * b for a, b in pairwise(errors)]) / squares
+
+
+# Earlier names.
+RESET_TRUCE_FRAMES = RESET_HOLDOFF_FRAMES

@@ -82,7 +82,7 @@ class Command(Struct, array_like=True):
 
 
 class Session(Struct, array_like=True):
-    """What a join wipes."""
+    """What a join resets."""
 
     dev_addr: str = ""
     #: The last frame counter heard, or -1.
@@ -92,6 +92,7 @@ class Session(Struct, array_like=True):
     #: What the device uses, and whether that is known rather than assumed.
     setting: Setting = Setting(0, 0, 1)
     certain: bool = False
+    #: `uncertain_frames`: those in a row for which it was not.
     doubted_frames: int = 0
     #: What ChirpStack believes it uses. ChirpStack sends no request that equals this.
     believed: Setting = Setting(0, 0, 1)
@@ -127,6 +128,7 @@ class Session(Struct, array_like=True):
     confirms: bool = False
 
     refusals = stored_as("strikes", int)
+    uncertain_frames = stored_as("doubted_frames", int)
 
 
 class Abilities(Struct, array_like=True):
@@ -227,6 +229,6 @@ class Device(Struct):
     @property
     def command(self) -> Command | None:
         """Our command that is still under way."""
-        if self.commands and self.commands[-1].fate in (CommandState.WANTED, CommandState.SENT):
+        if self.commands and self.commands[-1].state in (CommandState.WANTED, CommandState.SENT):
             return self.commands[-1]
         return None

@@ -31,12 +31,12 @@ def steer(arms: Arms, uplink: Uplink, outcome: Outcome) -> None:
     if obstacle is not None:
         release(device, obstacle, outcome)
         return
-    due = device.link.news or uplink.f_cnt >= session.next_decision
+    due = device.link.needs_decision or uplink.f_cnt >= session.next_decision
     settled = due and _decide(arms, uplink, outcome)
     if session.directive is None and not settled:
         release(device, Status.OUT_OF_REACH if session.out_of_reach else Status.WAITING, outcome)
         return
-    if settled and outcome.fates[-1:] == (CommandState.WANTED,):
+    if settled and outcome.command_states[-1:] == (CommandState.WANTED,):
         _lease(arms, uplink, outcome)
     else:
         hold(arms, uplink, outcome)
@@ -44,7 +44,7 @@ def steer(arms: Arms, uplink: Uplink, outcome: Outcome) -> None:
 
 
 def hold(arms: Arms, uplink: Uplink, outcome: Outcome) -> None:
-    """Keep stock ADR away: write a lease if there is none, or it runs out."""
+    """Keep stock ADR from commanding the device: write a directive if there is none, or it runs out."""
     lease = arms.device.session.directive
     if (
         lease is None
@@ -85,7 +85,7 @@ def _decide(arms: Arms, uplink: Uplink, outcome: Outcome) -> bool:
     device, session = arms.device, arms.device.session
     if uplink.f_cnt < session.next_command or uplink.mac is None or device.command is not None:
         return False
-    device.link.news = False
+    device.link.needs_decision = False
     wanted, wait = BY_NAME[arms.options.policy].choose(arms)
     session.next_decision = uplink.f_cnt + wait
     session.out_of_reach = wanted is None and not arms.has_choice()
@@ -115,7 +115,7 @@ def _decide(arms: Arms, uplink: Uplink, outcome: Outcome) -> bool:
         return False
     command = Command(setting, uplink.time, start=uplink.f_cnt + 1 + device.lead)
     device.commands = [*device.commands[1 - COMMANDS_KEPT :], command]
-    outcome.fates += (CommandState.WANTED,)
+    outcome.command_states += (CommandState.WANTED,)
     return True
 
 
