@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import time
 from collections import deque
 from dataclasses import dataclass, field
 from typing import Any, Self
@@ -14,6 +15,10 @@ from ns_plugin.virtual.plans import Plan
 
 #: On a stalled machine ChirpStack's de-duplication times out and drops an uplink, so it is sent again.
 ATTEMPTS = 4
+RECENT_UPLINKS = 1024
+#: The receive window lasts this many times the slowest reply of late, up to a limit, and with each
+#: uplink that reply counts for a little less.
+WINDOW_FACTOR, LONGEST_WINDOW_S, FORGETTING = 1.5, 3.0, 0.995
 
 
 @dataclass
@@ -34,8 +39,9 @@ class MqttBackhaul:
     """Use it with `async with`. ChirpStack's MQTT integration must publish JSON on the same broker.
 
     ChirpStack never says that it has nothing to send. So the receive window opens when the integration
-    reports the uplink, which keeps a busy server from being flooded, and lasts `window_s`. A join or a
-    confirmed uplink is sure of its answer, and waits up to `patience_s`.
+    reports the uplink, which keeps a busy server from being flooded, and lasts `window_s`, or longer
+    once replies have been slower than that. A join or a confirmed uplink is sure of its answer, and waits up
+    to `patience_s`.
     """
 
     def __init__(
@@ -51,8 +57,11 @@ class MqttBackhaul:
         self.patience_s = patience_s
         #: By the uplink's context, which ChirpStack copies into the downlink.
         self._open: dict[bytes, _Exchange] = {}
-        self._recent: deque[bytes] = deque(maxlen=1024)
+        self._recent: deque[bytes] = deque(maxlen=RECENT_UPLINKS)
         self._gateways: set[str] = set()
+        #: By context: when each of the latest windows opened.
+        self._opened: dict[bytes, float] = {}
+        self._slowest_reply_s = 0.0
 
     async def __aenter__(self) -> Self:
         later = asyncio.get_running_loop().call_soon_threadsafe
@@ -83,9 +92,17 @@ class MqttBackhaul:
                 await _wait(exchange.handled, self.patience_s / ATTEMPTS)
             if repeat or exchange.handled.is_set():
                 sure = not repeat and kind_of(phy) != Kind.UnconfirmedDataUp
-                await _wait(exchange.answered, self.patience_s if sure else self.window_s)
+                await _wait(exchange.answered, self.patience_s if sure else self._open_window(context))
                 break
         return self._open.pop(context).downlink
+
+    def _open_window(self, context: bytes) -> float:
+        """Returns its length."""
+        self._opened[context] = time.monotonic()
+        if len(self._opened) > RECENT_UPLINKS:
+            del self._opened[next(iter(self._opened))]
+        self._slowest_reply_s *= FORGETTING
+        return max(self.window_s, min(WINDOW_FACTOR * self._slowest_reply_s, LONGEST_WINDOW_S))
 
     def _publish(self, gateway_id: str, event: str, message: Any) -> None:
         self._client.publish(
@@ -107,6 +124,8 @@ class MqttBackhaul:
         tx_info = downlink.items[0].tx_info
         exchange = self._open.get(tx_info.context)
         is_for_class_c = tx_info.timing.HasField("immediately")
+        if not is_for_class_c and (opened := self._opened.pop(tx_info.context, None)) is not None:
+            self._slowest_reply_s = max(self._slowest_reply_s, time.monotonic() - opened)
         ack = gw.DownlinkTxAck(gateway_id=downlink.gateway_id, downlink_id=downlink.downlink_id)
         ack.items.add(status=gw.OK if exchange or is_for_class_c else gw.TOO_LATE)
         self._publish(downlink.gateway_id, "ack", ack)
