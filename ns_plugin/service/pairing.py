@@ -15,8 +15,7 @@ from operator import attrgetter
 from msgspec.structs import astuple, replace
 
 from ns_plugin.chirpstack.entries import UplinkFrame
-from ns_plugin.core.events import Blind, Downlink, Event, Join, Uplink
-from ns_plugin.core.state import Device
+from ns_plugin.core import Blind, Device, Downlink, Event, Join, Uplink
 from ns_plugin.store.codec import Record, Unpaired, WaitingDownlink, WaitingFrame, WaitingJoin, WaitingUplink
 
 #: The most entries of one log that wait for the other.
@@ -32,10 +31,27 @@ _TIME = attrgetter("time")
 
 def pair(record: Record, entry: Event | UplinkFrame) -> Iterator[Event]:
     """Take an entry of either log, and yield the events that are now ready for the core."""
-    unpaired = record.unpaired or _begin(record)
+    unpaired, device = record.unpaired or _begin(record), record.device
+    events, frames = unpaired.events, unpaired.frames
+    # Nearly always a new frame comes, and then its event, with nothing else waiting. This is a short cut
+    # for those two; `_queue` would do the same with them.
+    if events or len(frames) > 1:
+        yield from _queue(device, unpaired, entry)
+    elif not frames and type(entry) is UplinkFrame and _is_next(entry, unpaired, device):
+        frames.append(WaitingFrame(entry.time, entry.f_cnt, entry.mac, entry.dev_addr))
+    elif type(entry) is Uplink and (frame := _find_frame(frames, entry)) and _needs_frame(device, entry):
+        frames.clear()
+        yield replace(entry, mac=frame.mac)
+        _note_match(device, unpaired, entry, frame)
+    else:
+        yield from _queue(device, unpaired, entry)
+
+
+def _queue(device: Device, unpaired: Unpaired, entry: Event | UplinkFrame) -> Iterator[Event]:
+    """Put the entry among those that wait, and yield the events that need wait no longer."""
     events, frames = unpaired.events, unpaired.frames
     if isinstance(entry, UplinkFrame):
-        if _is_new(entry, unpaired, record.device) and (frame := WaitingFrame(*astuple(entry))) not in frames:
+        if _is_new(entry, unpaired, device) and (frame := WaitingFrame(*astuple(entry))) not in frames:
             insort(frames, frame, key=_TIME)
     elif isinstance(entry, Downlink):
         if entry.time > unpaired.downlink_time and (sent := WaitingDownlink(*astuple(entry))) not in frames:
@@ -47,7 +63,7 @@ def pair(record: Record, entry: Event | UplinkFrame) -> Iterator[Event]:
     else:
         yield entry
     del frames[:-MAX_WAITING]
-    yield from _release(record.device, unpaired, unmatched=len(events) - MAX_WAITING)
+    yield from _release(device, unpaired, unmatched=len(events) - MAX_WAITING)
 
 
 def stop_waiting(record: Record) -> Iterator[Event]:
@@ -106,6 +122,11 @@ def _is_new(frame: UplinkFrame, unpaired: Unpaired, device: Device) -> bool:
     return 0 < (_ahead(frame, device.session.dev_addr, device.session.f_cnt) or 0) <= MAX_OVERTAKEN
 
 
+def _is_next(frame: UplinkFrame, unpaired: Unpaired, device: Device) -> bool:
+    """Later than the last frame matched, and no repeat of the last uplink."""
+    return frame.time > unpaired.frame_time and frame.f_cnt != device.session.f_cnt & 0xFFFF
+
+
 def _needs_frame(device: Device, uplink: Uplink) -> bool:
     """Not one that the core has seen, nor a relayed one, for which ChirpStack logs no frame."""
     session = device.session
@@ -144,11 +165,18 @@ def _matched(device: Device, unpaired: Unpaired, uplink: Uplink, frame: WaitingF
     while replies < len(frames) and isinstance(frames[replies], Downlink):
         replies += 1
     frames[replies:replies] = [entry for entry, ahead in skipped if 0 < ahead <= MAX_OVERTAKEN]
-    if device.time == uplink.time:
-        unpaired.frame_time, unpaired.event_time = frame.time, uplink.time
-        unpaired.downlink_time = min(unpaired.downlink_time, frame.time)
-    else:  # The core knew this uplink for an old one, so its downlinks are old too.
+    if not _note_match(device, unpaired, uplink, frame):  # Its downlinks are as old as it is.
         del frames[:replies]
+
+
+def _note_match(device: Device, unpaired: Unpaired, uplink: Uplink, frame: WaitingFrame) -> bool:
+    """Note the uplink's time in both logs. False, and nothing noted, if the core ignored it as old."""
+    if device.time != uplink.time:
+        return False
+    unpaired.frame_time, unpaired.event_time = frame.time, uplink.time
+    if frame.time < unpaired.downlink_time:
+        unpaired.downlink_time = frame.time
+    return True
 
 
 def _downlinks(device: Device, unpaired: Unpaired, before: float) -> Iterator[Downlink]:

@@ -5,17 +5,19 @@ from typing import NamedTuple
 
 from msgspec import structs
 
-from ns_plugin.core.options import Mode, Options, apply_tags
-from ns_plugin.core.sdk.standing import active_mode
+from ns_plugin.core import Mode, Options, active_mode, apply_tags
 from ns_plugin.core.trial import MODE_TAG
 from ns_plugin.store.codec import Record
 
 NO_PLUGIN = (
     "tag cdlora.mode asks for steering, but the device profile's ADR algorithm is not cdlora: select it"
 )
+_OBSERVE = Mode.OBSERVE  # Python 3.11 is slow to look a member up.
 
 
 class Ruling(NamedTuple):
+    """The options in force for one device."""
+
     options: Options
     #: A line for each thing that the operator should put right.
     problems: tuple[str, ...]
@@ -23,7 +25,7 @@ class Ruling(NamedTuple):
     @property
     def policy(self) -> str:
         """Who decides: stock ADR does for a device that is only observed."""
-        return "stock" if self.options.mode is Mode.OBSERVE else self.options.policy
+        return "stock" if self.options.mode is _OBSERVE else self.options.policy
 
 
 class Rules:

@@ -1,5 +1,6 @@
 """Frames find their events whatever is dropped, delayed, repeated or reordered, and whatever the clocks."""
 
+import heapq
 import random
 from unittest import mock
 
@@ -164,3 +165,16 @@ def test_our_own_stall_does_not_count_as_waiting():
         waits.watch("a", START)
         assert [waits.tick(backlog=False) for _ in range(5)] == [[], [], [], [], ["a"]]
         assert waits.tick(backlog=True) == []
+
+
+@settings(max_examples=60)
+@given(skews, st.sampled_from([0, 0.1]), st.none() | st.integers(1, 20), st.integers())
+def test_the_short_cut_leaves_the_same_record_as_the_queue(skew_s, drop, rejoin_at, seed):
+    chance, quick, slow = random.Random(seed), Consumer(), Consumer()
+    both = [damage(log, chance, drop, drop) for log in reversed(logs(skew_s, rejoin_at=rejoin_at))]
+    for _, entry in heapq.merge(*both, key=lambda item: item[0]):
+        quick.take(entry)
+        slow.apply(
+            pairing._queue(slow.record.device, slow.record.unpaired or pairing._begin(slow.record), entry)
+        )
+        assert quick.record == slow.record
