@@ -6,7 +6,7 @@ from typing import Any
 
 from ns_plugin.chirpstack.profiles import Profile
 from ns_plugin.chirpstack.redis_source import RedisSource
-from ns_plugin.core.options import Options
+from ns_plugin.core import Options
 from ns_plugin.service.rules import Rules
 from ns_plugin.service.worker import Worker
 from ns_plugin.store.store import Store

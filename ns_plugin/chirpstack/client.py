@@ -15,7 +15,7 @@ from chirpstack_api import api
 from google.protobuf.empty_pb2 import Empty
 
 from ns_plugin.chirpstack import tags
-from ns_plugin.core.options import Options, apply_tags
+from ns_plugin.core import Options, apply_tags
 from ns_plugin.errors import InputError
 from ns_plugin.textfile import read_text
 

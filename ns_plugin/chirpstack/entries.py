@@ -5,7 +5,7 @@ from typing import Protocol
 
 from msgspec import Struct
 
-from ns_plugin.core.events import Event, Mac
+from ns_plugin.core import Event, Mac
 
 #: An uplink this old when we read it is only learnt from.
 LATE_S = 60.0

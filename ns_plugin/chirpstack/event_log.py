@@ -9,8 +9,7 @@ from google.protobuf.message import DecodeError
 
 from ns_plugin.chirpstack import event_json, tags
 from ns_plugin.chirpstack.entries import Entry, Origin
-from ns_plugin.core import trial
-from ns_plugin.core.events import Join, Reception, Uplink
+from ns_plugin.core import Join, Reception, Uplink, trial
 from ns_plugin.errors import MalformedEvent
 
 MAX_EVENT_BYTES = 256 * 1024

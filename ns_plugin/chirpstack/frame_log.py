@@ -9,7 +9,8 @@ from google.protobuf.message import DecodeError
 
 from ns_plugin.chirpstack.entries import Entry, UplinkFrame
 from ns_plugin.chirpstack.event_log import checked_eui, checked_size, parse_json
-from ns_plugin.core.events import Answer, Downlink, Mac, Setting
+from ns_plugin.core import Downlink, Mac, Setting
+from ns_plugin.core.events import Answer
 from ns_plugin.core.radio import airtime_s
 from ns_plugin.errors import MalformedEvent
 

@@ -14,7 +14,7 @@ from ns_plugin.chirpstack.client import Client
 from ns_plugin.chirpstack.entries import LATE_S, Batch, Entry, stream_time
 from ns_plugin.chirpstack.merge import Merge
 from ns_plugin.chirpstack.stream_health import RETRY_S, StreamHealth
-from ns_plugin.core.events import Blind
+from ns_plugin.core import Blind
 from ns_plugin.errors import InputError, MalformedEvent
 
 __all__ = ["RETRY_S", "GrpcSource"]

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from ns_plugin.cli.settings import CONTROL
-from ns_plugin.core.options import Mode
+from ns_plugin.core import Mode
 from ns_plugin.errors import InputError
 from ns_plugin.service.settings import Settings, load_settings
 

@@ -19,8 +19,9 @@ from ns_plugin.cli.arguments import (
 )
 from ns_plugin.cli.channels import weak_lines
 from ns_plugin.cli.settings import CONTROL, with_settings
+from ns_plugin.core import Status
 from ns_plugin.core.radio import megahertz
-from ns_plugin.core.state import STEERED, Status
+from ns_plugin.core.state import STEERED
 from ns_plugin.errors import InputError
 from ns_plugin.service.settings import Settings
 from ns_plugin.textfile import printable

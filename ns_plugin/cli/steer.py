@@ -18,7 +18,7 @@ from ns_plugin.cli.arguments import (
 )
 from ns_plugin.cli.settings import CONTROL, STORE, with_settings
 from ns_plugin.cli.stored import on_store
-from ns_plugin.core.options import Mode
+from ns_plugin.core import Mode
 from ns_plugin.errors import InputError
 from ns_plugin.service.settings import Settings
 

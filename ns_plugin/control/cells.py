@@ -5,7 +5,7 @@ from collections.abc import Collection
 
 from ns_plugin.control.names import NotFound
 from ns_plugin.control.v1 import control_pb2 as pb
-from ns_plugin.core.state import Device
+from ns_plugin.core import Device
 from ns_plugin.store.store import Store
 
 

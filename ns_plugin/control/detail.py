@@ -3,12 +3,7 @@
 from ns_plugin.control.cells import _Cell
 from ns_plugin.control.devices import show_alternative
 from ns_plugin.control.v1 import control_pb2 as pb
-from ns_plugin.core.arms import Arms
-from ns_plugin.core.assignment import weak_for
-from ns_plugin.core.events import Setting
-from ns_plugin.core.network import Network
-from ns_plugin.core.policies.bayes import ranked
-from ns_plugin.core.regions import REGIONS
+from ns_plugin.core import REGIONS, Arms, Network, Setting, ranked, weak_for
 from ns_plugin.service.rules import Rules
 from ns_plugin.store.codec import Record
 

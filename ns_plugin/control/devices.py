@@ -13,15 +13,20 @@ from google.protobuf.timestamp_pb2 import Timestamp
 
 from ns_plugin.control.names import bare_hex, is_called, parse_gateway
 from ns_plugin.control.v1 import control_pb2 as pb
-from ns_plugin.core import trial
-from ns_plugin.core.arms import Arms
-from ns_plugin.core.events import Setting
-from ns_plugin.core.network import Network
-from ns_plugin.core.options import Mode
-from ns_plugin.core.policies.bayes import binding_limit
-from ns_plugin.core.regions import REGIONS
-from ns_plugin.core.sdk.standing import active_mode, standing
-from ns_plugin.core.state import STEERED, Device, Status
+from ns_plugin.core import (
+    REGIONS,
+    Arms,
+    Device,
+    Mode,
+    Network,
+    Setting,
+    Status,
+    active_mode,
+    binding_limit,
+    standing,
+    trial,
+)
+from ns_plugin.core.state import STEERED
 from ns_plugin.errors import InputError
 from ns_plugin.service.census import health, is_silent
 from ns_plugin.service.rules import Rules

@@ -5,14 +5,7 @@ import math
 from ns_plugin.chirpstack.client import TS004_TAG
 from ns_plugin.control.devices import show_alternative, show_device, show_setting, timestamp
 from ns_plugin.control.v1 import control_pb2 as pb
-from ns_plugin.core.arms import Arms
-from ns_plugin.core.events import Setting
-from ns_plugin.core.guard import Limit
-from ns_plugin.core.network import Network
-from ns_plugin.core.options import Mode
-from ns_plugin.core.policies.bayes import ranked
-from ns_plugin.core.regions import REGIONS
-from ns_plugin.core.state import Status
+from ns_plugin.core import REGIONS, Arms, Limit, Mode, Network, Setting, Status, ranked
 from ns_plugin.service.rules import Rules
 from ns_plugin.store.codec import Record
 

@@ -12,9 +12,7 @@ from numpy.typing import NDArray
 from ns_plugin.control import devices
 from ns_plugin.control.names import bare_hex, is_called, parse_gateway
 from ns_plugin.control.v1 import control_pb2 as pb
-from ns_plugin.core.options import Mode
-from ns_plugin.core.sdk.standing import active_mode
-from ns_plugin.core.state import Status
+from ns_plugin.core import Mode, Status, active_mode
 from ns_plugin.errors import InputError
 from ns_plugin.service.census import is_silent
 from ns_plugin.service.rules import Rules

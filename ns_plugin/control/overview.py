@@ -8,9 +8,8 @@ import msgspec
 from ns_plugin.control.devices import SILENT
 from ns_plugin.control.explain import STATUS_REASONS
 from ns_plugin.control.v1 import control_pb2 as pb
-from ns_plugin.core.options import Mode
-from ns_plugin.core.sdk.standing import CANNOT_LEARN, NEEDS_SDK, active_mode, standing
-from ns_plugin.core.state import Device, Status
+from ns_plugin.core import Device, Mode, Status, active_mode, standing
+from ns_plugin.core.sdk.standing import CANNOT_LEARN, NEEDS_SDK
 from ns_plugin.service.census import RETIRED_S, overdue_s
 from ns_plugin.service.counts import COUNTERS, GROUP
 from ns_plugin.service.rules import Rules

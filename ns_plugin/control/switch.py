@@ -14,8 +14,7 @@ from ns_plugin.control import inventory, journal
 from ns_plugin.control.inventory import Member
 from ns_plugin.control.names import parse_eui
 from ns_plugin.control.v1 import control_pb2 as pb
-from ns_plugin.core import trial
-from ns_plugin.core.options import Mode
+from ns_plugin.core import Mode, trial
 from ns_plugin.errors import InputError
 from ns_plugin.service.rules import NO_PLUGIN, Rules, Ruling
 from ns_plugin.service.runner import Context

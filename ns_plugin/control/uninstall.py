@@ -10,7 +10,7 @@ from ns_plugin.chirpstack.plugin import PLUGIN_ID
 from ns_plugin.control import inventory, journal
 from ns_plugin.control.applied_plans import still_applied
 from ns_plugin.control.v1 import control_pb2 as pb
-from ns_plugin.core.sdk.orders import release_frame
+from ns_plugin.core import release_frame
 from ns_plugin.service import outbox
 from ns_plugin.store.connect import REDIS_ERRORS
 from ns_plugin.store.store import Store

@@ -13,9 +13,7 @@ from ns_plugin.chirpstack.plugin import PLUGIN_ID, PLUGIN_NAME
 from ns_plugin.chirpstack.profiles import region_of
 from ns_plugin.chirpstack.tags import merge
 from ns_plugin.control.inventory import Member
-from ns_plugin.core import trial
-from ns_plugin.core.options import Options, apply_tags
-from ns_plugin.core.regions import REGIONS
+from ns_plugin.core import REGIONS, Options, apply_tags, trial
 from ns_plugin.doctor.finding import Finding, from_line
 
 INSTALL = "run `cdlora plugin --install /etc/chirpstack`, and restart ChirpStack"

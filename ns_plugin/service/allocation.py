@@ -9,11 +9,8 @@ import msgspec
 import structlog
 from msgspec import Struct
 
-from ns_plugin.core import caasi, learning
-from ns_plugin.core.arms import Arms
-from ns_plugin.core.options import Options
-from ns_plugin.core.regions import REGIONS
-from ns_plugin.core.sdk.channels import ask_for_survey
+from ns_plugin.core import REGIONS, Arms, Options, allocate, ask_for_survey, assign
+from ns_plugin.core.caasi import Assignment, Survey
 from ns_plugin.service.worker import Worker
 from ns_plugin.store.codec import Codec, Record
 from ns_plugin.store.shard import Shard
@@ -28,7 +25,7 @@ CHUNK = 500
 class _Device(Struct, gc=False):
     #: Left packed until its cell's turn, as it is then a tenth of the size.
     survey: msgspec.Raw
-    assignment: caasi.Assignment | None
+    assignment: Assignment | None
 
 
 class _Row(Struct, gc=False):
@@ -39,7 +36,7 @@ class _Row(Struct, gc=False):
 
 
 _ROWS = Codec(_Row)
-_SURVEYS = msgspec.msgpack.Decoder(caasi.Survey)
+_SURVEYS = msgspec.msgpack.Decoder(Survey)
 #: Gateway and region -> DevEUI -> its survey.
 _Cells = dict[tuple[str, str], dict[str, msgspec.Raw]]
 #: A gateway, and a group of its channels.
@@ -56,7 +53,7 @@ async def reallocate(worker: Worker, gateways: Collection[str] = (), *, survey: 
         name: [hz for hz in gateway.channels if hz not in gateway.arrivals.weak_hz]
         for name, gateway in worker.network.gateways.items()
     }
-    placed = _allocate(cells, worker.rules.defaults, channels)
+    placed = _place_cells(cells, worker.rules.defaults, channels)
     while chunk := await asyncio.to_thread(lambda: dict(islice(placed, CHUNK))):
         async with worker.transaction(chunk) as work:
             for dev_eui, record in work.each():
@@ -77,7 +74,7 @@ async def _read_cells(shard: Shard, gateways: Collection[str]) -> _Cells:
     return cells
 
 
-def _allocate(
+def _place_cells(
     cells: _Cells, options: Options, channels: Mapping[str, list[int]]
 ) -> Iterator[tuple[str, _Place]]:
     for (gateway, region), packed in cells.items():
@@ -90,7 +87,7 @@ def _allocate(
             except msgspec.DecodeError:
                 continue
         size = max(options.channel_group, REGIONS[region].min_channels)
-        groups = caasi.allocate([*surveys.values()], channels[gateway], size, options.channel_ranking)
+        groups = allocate([*surveys.values()], channels[gateway], size, options.channel_ranking)
         for dev_eui, group in zip(surveys, groups, strict=True):
             yield dev_eui, (gateway, group)
 
@@ -99,6 +96,4 @@ def _assign(worker: Worker, record: Record, gateway: str, channels_hz: tuple[int
     """Unless the device has left the cell since it was read."""
     device = record.device
     if device.assignment is not None and device.link.paths and device.link.paths[0].gateway == gateway:
-        learning.assign(
-            Arms(device, REGIONS[record.region], worker.rules.defaults, worker.network), channels_hz
-        )
+        assign(Arms(device, REGIONS[record.region], worker.rules.defaults, worker.network), channels_hz)

@@ -9,11 +9,9 @@ from typing import NamedTuple
 import structlog
 from msgspec import Struct, field
 
-from ns_plugin.core.arms import Arms
+from ns_plugin.core import REGIONS, Arms, Device, Status, standing
 from ns_plugin.core.channel_plan import ENOUGH_FRAMES
-from ns_plugin.core.regions import REGIONS
-from ns_plugin.core.sdk.standing import standing
-from ns_plugin.core.state import TROUBLE, Device, Status
+from ns_plugin.core.state import TROUBLE
 from ns_plugin.service.rules import Ruling
 from ns_plugin.service.worker import Worker
 from ns_plugin.store.codec import RECORDS, Record

@@ -5,9 +5,7 @@ from collections.abc import Iterator, Mapping
 from typing import NamedTuple
 
 from node_sdk.frames import Command, decode_downlink
-from ns_plugin.core.arms import Arms
-from ns_plugin.core.events import Downlink, Event, Uplink
-from ns_plugin.core.outcome import Outcome
+from ns_plugin.core import Arms, Downlink, Event, Outcome, Uplink
 
 GROUP = ("application", "region", "mode", "policy")
 #: Further labels of each counter that has those. The part of a total that fell in a trial is stored beside
@@ -100,8 +98,8 @@ def count(counts: Counts, group: tuple[str, ...], event: Event, outcome: Outcome
     if outcome.battery_mj:
         own["energy_millijoules", "battery"] += round(outcome.battery_mj * _PER_MJ)
         own["energy_millijoules", "radiated"] += round(outcome.radiated_mj * _PER_MJ)
-    for fate in outcome.fates:
-        own["commands", fate] += 1
+    for state in outcome.command_states:
+        own["commands", state] += 1
     if isinstance(event, Uplink):
         _count_frames(own, outcome)
         if event.mac is not None and event.mac.answer is not None:

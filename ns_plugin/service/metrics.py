@@ -160,7 +160,7 @@ def _of_gateways(census: Census, worker: Worker) -> Iterator[Sample]:
         for hz in dead:
             yield "dead_channel", (*cell, hz), 1
         if (gateway := gateways.get(cell[1])) is not None:
-            to_repay_s = gateway.debt_s / duty - max(0.0, gateway.time - gateway.debt_time)
+            to_repay_s = gateway.airtime_spent_s / duty - max(0.0, gateway.time - gateway.debt_time)
             yield "gateway_budget_used_ratio", cell, max(0.0, to_repay_s) / BUDGET_WINDOW_S
             if gateway.noise_dbm is not None:
                 yield "gateway_noise_dbm", cell, gateway.noise_dbm

@@ -18,8 +18,8 @@ from msgspec import structs
 
 from node_sdk import frames
 from ns_plugin.chirpstack.client import Client, Permit, Ts004Protected
+from ns_plugin.core import Outcome
 from ns_plugin.core.directive import VARIABLE
-from ns_plugin.core.outcome import Outcome
 from ns_plugin.store.codec import RECORDS, CorruptRecord, Record
 from ns_plugin.store.shard import Shard
 

@@ -19,8 +19,9 @@ from pydantic_settings import (
     SettingsConfigDict,
 )
 
+from ns_plugin.core import Mode, Options, apply_tags
 from ns_plugin.core.caasi import RANKINGS
-from ns_plugin.core.options import MAX_MARGIN_DB, POLICIES, TAG_PREFIX, Mode, Options, apply_tags
+from ns_plugin.core.options import MAX_MARGIN_DB, POLICIES, TAG_PREFIX
 from ns_plugin.core.radio import RADIOS
 from ns_plugin.errors import InputError
 from ns_plugin.textfile import read_text, read_toml

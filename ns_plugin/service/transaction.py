@@ -4,9 +4,7 @@ from collections.abc import Iterator
 
 import structlog
 
-from ns_plugin.core.learning import unassign
-from ns_plugin.core.network import Network
-from ns_plugin.core.state import Device
+from ns_plugin.core import Device, Network, unassign
 from ns_plugin.service.counts import Counts
 from ns_plugin.store.codec import RECORDS, CorruptRecord, Record
 from ns_plugin.store.shard import Changes

@@ -11,14 +11,8 @@ from msgspec import structs
 
 from ns_plugin.chirpstack.entries import Batch, Entry, Origin
 from ns_plugin.chirpstack.profiles import Profile
-from ns_plugin.core.arms import Arms
-from ns_plugin.core.events import Event, Uplink
-from ns_plugin.core.learning import unassign
-from ns_plugin.core.machine import step
-from ns_plugin.core.network import Network
-from ns_plugin.core.regions import REGIONS
-from ns_plugin.core.state import TROUBLE, Device
-from ns_plugin.core.trial import keep_score
+from ns_plugin.core import REGIONS, Arms, Device, Event, Network, Uplink, keep_score, step, unassign
+from ns_plugin.core.state import TROUBLE
 from ns_plugin.service import outbox
 from ns_plugin.service.counts import Key, count
 from ns_plugin.service.pairing import is_catching_up, pair, stop_waiting
@@ -90,7 +84,7 @@ class Worker:
             for entry in batch.entries:
                 dev_eui = entry.dev_eui
                 record = records.pop(dev_eui, None) or self._unplaced.pop(dev_eui, None) or work.get(dev_eui)
-                if self.is_foreign(entry):
+                if self._tenant_id and self.is_foreign(entry):
                     work.counts[()]["events_skipped", "foreign"] += 1
                     work.delete(dev_eui, record)
                     record = Record()
@@ -216,7 +210,7 @@ class Worker:
         outbox.post(work.changes.outbox, dev_eui, outcome)
         if outcome.duplicate and event.time > device.time and isinstance(event, Uplink):
             outbox.recheck(work.changes.outbox, dev_eui, record)
-        if outcome.fates:
-            log.debug("command", dev_eui=dev_eui, fates=outcome.fates, setting=device.commands[-1].setting)
+        if states := outcome.command_states:
+            log.debug("command", dev_eui=dev_eui, states=states, setting=device.commands[-1].setting)
         if device.status is not status and device.status in TROUBLE:
             log.warning("cannot steer this device", dev_eui=dev_eui, status=device.status)

@@ -10,9 +10,8 @@ import msgspec
 from msgspec import Struct, field
 
 from ns_plugin.chirpstack.entries import Origin, UplinkFrame
-from ns_plugin.core.events import Downlink, Join, Uplink
+from ns_plugin.core import Device, Downlink, Join, Uplink
 from ns_plugin.core.network import Gateway
-from ns_plugin.core.state import Device
 from ns_plugin.core.trial import Score
 from ns_plugin.errors import InputError
 

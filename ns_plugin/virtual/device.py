@@ -3,7 +3,8 @@
 import hashlib
 from typing import NamedTuple
 
-from ns_plugin.core.events import Answer, Setting
+from ns_plugin.core import Setting
+from ns_plugin.core.events import Answer
 from ns_plugin.virtual import mac
 from ns_plugin.virtual.frames import BadFrame, DataFrame, JoinAccept, JoinRequest, Keys, Kind
 from ns_plugin.virtual.mac import Cid, LinkAdrReq, NewChannelReq

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple, Protocol
 
 from chirpstack_api import gw
 
-from ns_plugin.core.events import Reception
+from ns_plugin.core import Reception
 from ns_plugin.core.radio import airtime_s
 from ns_plugin.world.air import Air, Packet
 

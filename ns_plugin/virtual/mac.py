@@ -5,7 +5,8 @@ from collections.abc import Iterable, Iterator, Sequence
 from enum import IntEnum
 from typing import NamedTuple
 
-from ns_plugin.core.events import Answer, Setting
+from ns_plugin.core import Setting
+from ns_plugin.core.events import Answer
 
 
 class Cid(IntEnum):

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from ns_plugin.core.regions import REGIONS, Region
+from ns_plugin.core import REGIONS, Region
 from ns_plugin.world.air import gateway_channels
 
 

@@ -6,9 +6,9 @@ from typing import Any
 
 import quickjs
 
-from ns_plugin.core.events import Setting
+from ns_plugin.core import Setting
 from ns_plugin.core.radio import SNR_FLOOR_DB
-from ns_plugin.world.server import Session
+from ns_plugin.world.server import ServerSession
 
 # A module's exports are out of the binding's reach, so the module hands them over itself.
 _EXPOSE = """
@@ -38,8 +38,8 @@ class Plugin:
         return Setting(answer["dr"], answer["txPowerIndex"], answer["nbTrans"])
 
 
-def plugin_request(session: Session, variables: Mapping[str, str]) -> dict[str, Any]:
-    """What ChirpStack tells a plugin about a session, as far as `Session` keeps it."""
+def plugin_request(session: ServerSession, variables: Mapping[str, str]) -> dict[str, Any]:
+    """What ChirpStack tells a plugin about a session, as far as `ServerSession` keeps it."""
     dr, power, nb_trans = session.setting
     history = zip(session.f_cnts, session.snrs, session.powers, strict=True)
     return {

@@ -38,7 +38,7 @@ class Reply(NamedTuple):
         return EMPTY_DOWNLINK_BYTES + commands * LINK_ADR_REQ_BYTES + self.link_check * LINK_CHECK_ANS_BYTES
 
 
-def default_adr(session: "Session", snr: float | None = None) -> Setting:
+def default_adr(session: "ServerSession", snr: float | None = None) -> Setting:
     """ChirpStack's default algorithm, on the history's best SNR unless given another."""
     dr, power, nb_trans = session.setting
     snr = max(session.snrs) if snr is None else snr
@@ -63,7 +63,7 @@ def nb_trans_for_loss(nb_trans: int, loss: float) -> int:
     return now if loss < 0.1 else min(now + 1, 3) if loss < 0.3 else 3
 
 
-def plugin_adr(session: "Session") -> Setting:
+def plugin_adr(session: "ServerSession") -> Setting:
     """The cdlora plugin: obey `session.directive` while it holds, else the default algorithm."""
     current, directive = session.setting, session.directive
     answer = directive.answer(session.time, session.f_cnts, session.f_cnt, current) if directive else None
@@ -75,10 +75,10 @@ def plugin_adr(session: "Session") -> Setting:
     return Setting(dr, min(answer.power, session.max_power_index), answer.nb_trans)
 
 
-Algorithm = Callable[["Session"], Setting]
+Algorithm = Callable[["ServerSession"], Setting]
 
 
-class Session:
+class ServerSession:
     """What the server believes about one device. Make a new one at each join.
 
     In a fixed plan, `channels_hz` is the gateways' sub-band: the server sends it as a mask until
@@ -188,3 +188,7 @@ class Session:
         self.refusals = 0
         if pending.channels_hz == self._mask_due:
             self._mask_due = None
+
+
+#: Its name in cdlora 0.1.
+Session = ServerSession

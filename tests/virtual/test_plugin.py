@@ -9,7 +9,7 @@ from ns_plugin.core.directive import COMMAND_SPAN, VARIABLE, Directive
 from ns_plugin.core.events import Setting
 from ns_plugin.core.regions import REGIONS
 from ns_plugin.virtual.quickjs_plugin import Plugin, plugin_request
-from ns_plugin.world.server import Session, default_adr, plugin_adr
+from ns_plugin.world.server import ServerSession, default_adr, plugin_adr
 
 NOW = 1_800_000_000
 many = settings(max_examples=200)
@@ -30,7 +30,7 @@ def settings_within(region):
 def sessions(draw):
     """A session just after an uplink. Some rules need a full history at one power, so that is common."""
     region = draw(st.sampled_from(list(REGIONS.values())))
-    session = Session(region, margin_db=draw(st.sampled_from([5, 10, 12.5, 15])))
+    session = ServerSession(region, margin_db=draw(st.sampled_from([5, 10, 12.5, 15])))
     session.setting, session.time = draw(settings_within(region)), NOW
     length, chance = draw(st.just(20) | st.integers(1, 20)), draw(st.randoms(use_true_random=True))
     loss, best_snr = draw(st.sampled_from([0, 0.04, 0.1, 0.3])), draw(st.integers(-90, 60)) / 4
@@ -62,7 +62,7 @@ def answer(plugin, session, variable=None, **changes):
 
 
 def session_at(setting, f_cnts=(10,), snr=5.0, region="EU868"):
-    session = Session(REGIONS[region])
+    session = ServerSession(REGIONS[region])
     session.setting, session.time, session.f_cnt = setting, NOW, f_cnts[-1]
     session.f_cnts.extend(f_cnts)
     session.snrs.extend([snr] * len(f_cnts))

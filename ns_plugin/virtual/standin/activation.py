@@ -1,17 +1,18 @@
-"""One device's session on the stand-in: `world.Session` with keys, counters and real MAC commands."""
+"""One device's session on the stand-in: `world.ServerSession` with keys, counters and real MAC commands."""
 
 from typing import Any
 
 from msgspec import structs
 
-from ns_plugin.core.events import Answer, Setting
+from ns_plugin.core import Setting
+from ns_plugin.core.events import Answer
 from ns_plugin.core.radio import SNR_FLOOR_DB
 from ns_plugin.virtual import mac
 from ns_plugin.virtual.frames import MAX_F_OPTS, DataFrame, Keys, Kind
 from ns_plugin.virtual.mac import Cid, LinkAdrReq, NewChannelReq
 from ns_plugin.virtual.plans import Plan
 from ns_plugin.world.device import Frame
-from ns_plugin.world.server import Algorithm, Reply, Session
+from ns_plugin.world.server import Algorithm, Reply, ServerSession
 
 NEW_CHANNELS_PER_DOWNLINK = 3
 
@@ -27,7 +28,7 @@ class Activation:
         self.dev_eui = dev_eui
         self.plan = plan
         self.keys = keys
-        self.session = Session(plan.region, algorithm, channels_hz=plan.channels_hz, mask_known=True)
+        self.session = ServerSession(plan.region, algorithm, channels_hz=plan.channels_hz, mask_known=True)
         self._f_cnt_down = 0
         #: Extra channels that the device may have forgotten.
         self._channels_due: list[int] = []

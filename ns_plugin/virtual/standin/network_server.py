@@ -10,7 +10,7 @@ from typing import Any
 from chirpstack_api import common, gw, integration, stream
 from google.protobuf.timestamp_pb2 import Timestamp
 
-from ns_plugin.core.events import Setting
+from ns_plugin.core import Setting
 from ns_plugin.virtual.frames import BadFrame, DataFrame, JoinAccept, JoinRequest, Kind, kind_of
 from ns_plugin.virtual.plans import PLANS, Plan
 from ns_plugin.virtual.quickjs_plugin import Plugin, plugin_request
@@ -19,7 +19,7 @@ from ns_plugin.virtual.standin.config import POOLED_CONNECTIONS, ServerConfig
 from ns_plugin.virtual.standin.log_items import event_item, frame_item
 from ns_plugin.virtual.standin.logs import Log
 from ns_plugin.virtual.standin.registry import Registry
-from ns_plugin.world.server import Session, default_adr
+from ns_plugin.world.server import ServerSession, default_adr
 
 DOWNLINK_DBM = {"EU868": 16, "US915": 21}
 JOIN_DELAY_S = 5
@@ -115,7 +115,7 @@ class NetworkServer:
     def _profile(self, dev_eui: str) -> Any:
         return self.registry.profiles[self.registry.devices[dev_eui].device_profile_id]
 
-    def _adr(self, dev_eui: str, session: Session) -> Setting:
+    def _adr(self, dev_eui: str, session: ServerSession) -> Setting:
         algorithm = self._profile(dev_eui).adr_algorithm_id
         if algorithm == "default":
             return default_adr(session)
