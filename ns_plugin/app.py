@@ -1,4 +1,4 @@
-"""The service, put together."""
+"""Starts the service: its connections, its shards, the HTTP server and the control API."""
 
 import asyncio
 import contextlib
@@ -33,7 +33,7 @@ log = structlog.get_logger()
 
 
 class Service:
-    """A mistake found at the start raises `InputError`; a fault after that is waited out."""
+    """The whole service. A mistake found at the start raises `InputError`; later faults are retried."""
 
     def __init__(self, settings: Settings) -> None:
         self.settings = settings

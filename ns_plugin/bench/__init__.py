@@ -1,1 +1,1 @@
-"""`cdlora bench`: what an uplink costs the service, beside the least that it could cost."""
+"""`cdlora bench`: the CPU and memory that the service needs, beside a bare reference loop."""

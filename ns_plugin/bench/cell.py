@@ -1,4 +1,4 @@
-"""One small cell, steered in a closed loop and recorded, so that its traffic is that of obedient devices."""
+"""One small cell, steered in a closed loop and recorded, so that its devices follow our commands."""
 
 from typing import Any, NamedTuple
 

@@ -1,4 +1,4 @@
-"""The service's path from ChirpStack's streams to stored state, run by hand instead of for ever."""
+"""The service's path from ChirpStack's streams to stored state, run until the streams are empty."""
 
 import contextlib
 from collections.abc import AsyncIterator, Mapping

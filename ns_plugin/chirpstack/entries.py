@@ -7,7 +7,7 @@ from msgspec import Struct
 
 from ns_plugin.core import Event, Mac
 
-#: An uplink this old when we read it is only learnt from.
+#: An uplink that is this old when we read it is learnt from, but leads to no command.
 LATE_S = 60.0
 
 

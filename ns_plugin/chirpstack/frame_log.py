@@ -152,7 +152,7 @@ def _downlink_size(payload: str | Mapping[str, Any]) -> int:
 
 
 def _payloads(cid: int, commands: bytes, sizes: Mapping[int, int]) -> Iterator[bytes]:
-    """Those of the commands with this CID. An unknown command hides whatever follows it."""
+    """The payloads of the commands with this CID. An unknown command hides whatever follows it."""
     at = 0
     while at < len(commands) and (size := sizes.get(commands[at])) is not None:
         if commands[at] == cid:
@@ -173,7 +173,7 @@ def _uplink_mac(commands: bytes, adr_ack_req: bool, has_port: bool) -> Mac:
 def _mac(
     answers: list[Answer], adr_ack_req: bool, size: int, tx_param_answer: bool, channels: list[bool]
 ) -> Mac:
-    """A block of requests is answered once for each, and stands or falls as one."""
+    """A block of LinkADRReq gets an answer for each, and counts as accepted only if all of them are."""
     if not (size or adr_ack_req or tx_param_answer or channels):
         return _PLAIN
     answer = Answer(*map(all, zip(*answers, strict=True))) if answers else None
@@ -186,7 +186,7 @@ def _new_channel(index: int, frequency_hz: int, min_dr: int) -> tuple[int, int]:
 
 
 def _airtime_s(sf: int, bandwidth: int, size: int) -> float:
-    """By the modulation with which the gateway sent it, which in RX2 and to Class C is not the uplink's."""
+    """A downlink's airtime at its own modulation, which in RX2 and to Class C is not the uplink's."""
     is_lora = 5 <= sf <= 12 and bandwidth > 0
     return airtime_s(sf, size, bandwidth, crc=False) if is_lora else 8 * (size + 11) / 50_000
 

@@ -25,7 +25,7 @@ log = structlog.get_logger()
 DEVICES_PER_CONNECTION = 48
 #: Streams begin by replaying their history, which takes no longer than this.
 REPLAY_S = 30.0
-#: Whatever the clocks say, what a stream gives in this time is history.
+#: Entries that come this soon after a stream opens count as replayed, whatever their time stamps.
 FIRST_REPLY_S = 1.0
 #: Streams that end sooner than this after ChirpStack accepted them have failed. Later, they were cut.
 SETTLED_S = 2.0
@@ -72,7 +72,7 @@ class GrpcSource:
                 await channel.close(None)
 
     async def _check_version(self) -> None:
-        await self._client.adr_algorithms()  # so that a server that is down is not taken for one that hides
+        await self._client.adr_algorithms()  # Fails if the server is down, which reflection would not show.
         minor = version.minor_of(await version.schema_fields(self._client))
         if version.is_too_old_for_grpc(minor):
             raise InputError(version.GRPC_REFUSED)

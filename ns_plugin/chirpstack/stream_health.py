@@ -27,7 +27,7 @@ class StreamHealth:
         self._warned: dict[str, float] = {}
 
     def works(self, dev_eui: str) -> None:
-        """One device's recovery is reason for all to try again."""
+        """Note that the device's streams work. If they had failed, all failing devices try again now."""
         if self.failures.pop(dev_eui, 0):
             self._recovery.set()
             self._recovery = asyncio.Event()

@@ -60,7 +60,7 @@ def find_device(settings: Settings, text: str) -> str:
 
 
 def _known_devices(context: typer.Context, search: str = "") -> list[Any]:
-    """Completion keeps quiet about a service that is not there."""
+    """The devices to complete to; none, and no error, if the service is down."""
     from ns_plugin.control.v1 import control_pb2 as pb
 
     config = context.params.get("config") or os.environ.get("CDLORA_CONFIG")

@@ -84,7 +84,7 @@ class LazyGroup(TyperGroup):
         return list(SUBCOMMANDS)
 
     def get_command(self, ctx: Any, cmd_name: str) -> TyperCommand | None:
-        """Enough of it for a list, in `--help` or in the shell."""
+        """A command with only its name and summary, for the list in `--help` and for completion."""
         if (listed := SUBCOMMANDS.get(cmd_name)) is None:
             return None
         return TyperCommand(cmd_name, help=listed.summary, rich_help_panel=listed.panel)

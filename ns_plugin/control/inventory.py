@@ -1,4 +1,4 @@
-"""ChirpStack's applications, profiles and devices: finding them, and changing them with an account of it."""
+"""ChirpStack's applications, profiles and devices: finding them, editing them and reporting each edit."""
 
 import copy
 from collections.abc import Callable, Iterable, Sequence

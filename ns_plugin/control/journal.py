@@ -1,7 +1,7 @@
 """Edits to ChirpStack's records that can be taken back.
 
 What we replace is kept in a tag on the same record, in the same write. So it is never out of step,
-and the way out needs nothing but ChirpStack.
+and an uninstall needs nothing but ChirpStack.
 """
 
 from typing import Any
@@ -33,7 +33,7 @@ def guard_profile(profile: Any) -> None:
 
 
 def select_plugin(profile: Any) -> None:
-    """We only ever replace the default algorithm, so there is nothing to note."""
+    """Select the plugin. It only ever replaces the default algorithm, so no former value is kept."""
     if profile.adr_algorithm_id == STOCK_ALGORITHM:
         profile.adr_algorithm_id = PLUGIN_ID
 

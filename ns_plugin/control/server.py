@@ -32,7 +32,7 @@ HEALTH_S = 0.25
 
 
 def check_exposure(settings: Settings) -> None:
-    """Refuse to serve beyond this machine without a token that is worth the name."""
+    """Refuse to serve beyond this machine without a token of `MIN_TOKEN_CHARS` or more."""
     if is_loopback(split_address(settings.control_listen)[0]):
         return
     if settings.control_token is None or len(settings.control_token.get_secret_value()) < MIN_TOKEN_CHARS:

@@ -184,12 +184,12 @@ class Control(ControlServiceServicer):
             if self._rules.paused and not trial.ended:
                 trial.warnings.append("steering is paused, so both groups are on stock ADR")
 
-    async def _write(self, deed: str, job: AsyncIterator[pb.Progress]) -> AsyncIterator[pb.Progress]:
-        """One job at a time, so that a mode cannot be set behind an uninstall's back."""
+    async def _write(self, action: str, job: AsyncIterator[pb.Progress]) -> AsyncIterator[pb.Progress]:
+        """One job at a time, so that no mode is set while an uninstall runs."""
         async with self._writing:
             async for progress in job:
                 if progress.HasField("report") and not progress.report.dry_run:
-                    log.info(f"an operator {deed}", changes=len(progress.report.changes))
+                    log.info(f"an operator {action}", changes=len(progress.report.changes))
                 yield progress
 
     async def _record(self, dev_eui: str) -> Record:
@@ -199,7 +199,7 @@ class Control(ControlServiceServicer):
         return record
 
     async def _find_profile(self, wanted: pb.DeviceFilter) -> None:
-        """Records know their profile only by its id."""
+        """Replace a profile's name in the filter by its id, which is all that records have."""
         if wanted.profile and wanted.profile not in self._context.profiles.known:
             profiles = await inventory.list_profiles(self._client)
             wanted.profile = inventory.find("profile", wanted.profile, profiles).id

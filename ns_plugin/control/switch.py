@@ -21,7 +21,8 @@ from ns_plugin.service.runner import Context
 from ns_plugin.store.codec import Record
 
 INHERIT = "inherit"
-#: Events from before a profile had its guard are read within this time, and must not meet the plugin.
+#: The wait between tagging a profile `observe` by default and selecting the plugin on it. Without it, an
+#: event from before the tag could be read after the plugin is selected, and its device be steered.
 GUARD_S = 2.0
 _TS004 = f"a write would zero their TS004 v2 session counters, so it needs the tag {TS004_TAG} = true"
 

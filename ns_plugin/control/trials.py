@@ -20,7 +20,7 @@ from ns_plugin.core.trial import Score, is_steered
 from ns_plugin.service.census import is_silent
 from ns_plugin.store.codec import Record
 
-#: With fewer devices in a group, a rare bad one is likely to be missing, and the interval too narrow.
+#: With fewer devices, a group is likely to lack the rare bad links, so its interval is too narrow.
 SOUND_DEVICES = 30
 #: Frames per device before which the cost of the first commands weighs heavily.
 SETTLED_FRAMES = 50
@@ -98,7 +98,7 @@ def _pdr_difference(subjects: Sequence[Subject]) -> pb.Estimate | None:
     steered = np.array([subject.steered for subject in subjects], dtype=bool)
     received = np.array([subject.score.received for subject in subjects], dtype=float)
     frames = received + [subject.score.lost for subject in subjects]
-    # Devices that have all lost nothing agree perfectly, but so few frames do not prove a perfect link.
+    # If no device lost a frame the variance is zero, but so few frames do not prove a perfect link.
     least_variance = 0.0
     for group in (steered, ~steered):
         if group.any():

@@ -1,4 +1,4 @@
-"""The way out: everything that cdlora wrote is taken back out of ChirpStack."""
+"""Removes from ChirpStack everything that cdlora wrote."""
 
 import asyncio
 import math
@@ -79,7 +79,7 @@ class Uninstall:
         self.report.warnings.extend(await still_applied(store))
 
     async def _with_store(self, use: Callable[[Store], Awaitable[None]]) -> None:
-        """A Redis that is down or full must not bar the way out."""
+        """A Redis that is down or full must not prevent an uninstall."""
         try:
             if self._store is not None:
                 await use(self._store)

@@ -1,1 +1,1 @@
-"""The running service: sources, the core, the store and the writer, joined up."""
+"""The running service: it reads events, steps the core, stores the state and writes to ChirpStack."""

@@ -1,4 +1,4 @@
-"""CAASI for whole cells at once, beside the flow of uplinks."""
+"""Runs CAASI for whole cells at once, without holding up uplinks."""
 
 import asyncio
 from collections import defaultdict
@@ -93,7 +93,7 @@ def _place_cells(
 
 
 def _assign(worker: Worker, record: Record, gateway: str, channels_hz: tuple[int, ...]) -> None:
-    """Unless the device has left the cell since it was read."""
+    """Give the device its channels, unless it has left the cell since it was read."""
     device = record.device
     if device.assignment is not None and device.link.paths and device.link.paths[0].gateway == gateway:
         assign(Arms(device, REGIONS[record.region], worker.rules.defaults, worker.network), channels_hz)

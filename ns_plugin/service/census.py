@@ -23,7 +23,7 @@ log = structlog.get_logger()
 SILENT_FRAMES, SILENT_S = 5, 900.0
 #: After this much more it is taken to have been retired, and is no longer reported.
 RETIRED_S = 7 * 86_400
-#: A device loses its series only to one that is worse by this much, as each swap leaves dead series.
+#: A device loses its own metrics only to one that is worse by this much: each swap leaves stale series.
 INCUMBENT_MARGIN = 0.05
 #: Its name in the first release.
 CHANNEL_SAMPLE = ENOUGH_FRAMES

@@ -32,7 +32,8 @@ CONCURRENT_WRITES = 8
 RETRY_S = 2.0
 #: A profile is not read again within this time to see whether it has gained TS004 v2.
 PROFILE_AGE_S = 10.0
-#: The words of our variable that only hold a device where it is. Its setting follows, with NbTrans last.
+#: Cut to this many words, our variable holds a device at its setting. Any further ones are a command,
+#: with NbTrans last.
 _LEASE_WORDS = 5
 
 
@@ -143,7 +144,7 @@ async def _records(shard: Shard, items: Mapping[str, bytes]) -> dict[str, Record
 
 
 class _Writes:
-    """Some items of the outbox, on their way together."""
+    """One group of concurrent writes from the outbox."""
 
     def __init__(self, client: Client, worker: "Worker | None", records: Mapping[str, Record]) -> None:
         self._client, self._worker, self._records = client, worker, records
@@ -175,7 +176,10 @@ class _Writes:
         return "written"
 
     async def _write_variable(self, dev_eui: str, value: bytes) -> None:
-        """No event shows `skip_fcnt_check`, so the decision may have been made without knowing of it."""
+        """Write it, but leave out a command for repeats if the device turns out to have `skip_fcnt_check`.
+
+        No event shows that flag, so the core may have decided without knowing of it.
+        """
         record, if_skipping = self._records.get(dev_eui), None
         if record is not None and self._worker is not None:
             most = self._worker.rules.of(structs.replace(record, skips_f_cnt_check=True)).options.max_nb_trans

@@ -81,7 +81,7 @@ def is_catching_up(entry: Event | UplinkFrame, waiting: Uplink | Join) -> bool:
 
 
 def _begin(record: Record) -> Unpaired:
-    """A record of cdlora 0.1 knows one clock for both logs, and may hold one frame and one downlink."""
+    """Give the record its `unpaired`, and move there any frame or downlink that cdlora 0.1 stored."""
     device = record.device
     seen = device.time if device.totals.received else 0.0
     record.unpaired = unpaired = Unpaired([], [], seen, seen, device.downlink_time)
@@ -94,7 +94,10 @@ def _begin(record: Record) -> Unpaired:
 
 
 def _release(device: Device, unpaired: Unpaired, unmatched: int) -> Iterator[Event]:
-    """The first `unmatched` events may go without a frame, unless an earlier one has its frame."""
+    """Yield the waiting events in order, up to the first uplink that still lacks its frame.
+
+    The first `unmatched` events are yielded even without a frame, until one is found that has its own.
+    """
     events, frames = unpaired.events, unpaired.frames
     while events:
         event = events[0]
@@ -116,19 +119,19 @@ def _release(device: Device, unpaired: Unpaired, unmatched: int) -> Iterator[Eve
 
 
 def _is_new(frame: UplinkFrame, unpaired: Unpaired, device: Device) -> bool:
-    """Not a replay: later than the last frame matched, or next by its counter if the clock has gone back."""
+    """Whether it is no replay: later than the last frame matched, or just ahead of it by its counter."""
     if frame.time > unpaired.frame_time:
         return True
     return 0 < (_ahead(frame, device.session.dev_addr, device.session.f_cnt) or 0) <= MAX_OVERTAKEN
 
 
 def _is_next(frame: UplinkFrame, unpaired: Unpaired, device: Device) -> bool:
-    """Later than the last frame matched, and no repeat of the last uplink."""
+    """Whether it is later than the last frame matched, and no repeat of the last uplink."""
     return frame.time > unpaired.frame_time and frame.f_cnt != device.session.f_cnt & 0xFFFF
 
 
 def _needs_frame(device: Device, uplink: Uplink) -> bool:
-    """Not one that the core has seen, nor a relayed one, for which ChirpStack logs no frame."""
+    """False for an uplink that the core has seen, and for a relayed one, which is logged with no frame."""
     session = device.session
     is_repeat = uplink.f_cnt == session.f_cnt and uplink.dev_addr == session.dev_addr
     return uplink.time >= device.time and not is_repeat and uplink.unsupported != "relayed"
@@ -149,6 +152,7 @@ def _find_frame(frames: Sequence[WaitingFrame | WaitingDownlink], uplink: Uplink
 
 
 def _matched(device: Device, unpaired: Unpaired, uplink: Uplink, frame: WaitingFrame) -> Iterator[Event]:
+    """Yield the uplink with its frame's MAC commands, and drop the older frames, which had no event."""
     frames = unpaired.frames
     place = frames.index(frame)
     skipped = [
@@ -180,7 +184,7 @@ def _note_match(device: Device, unpaired: Unpaired, uplink: Uplink, frame: Waiti
 
 
 def _downlinks(device: Device, unpaired: Unpaired, before: float) -> Iterator[Downlink]:
-    """Those that follow the last uplink applied, up to the time `before`."""
+    """Yield the downlinks that follow the last uplink applied, up to the time `before`."""
     frames, session = unpaired.frames, device.session
     while frames:
         entry = frames[0]

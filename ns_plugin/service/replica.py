@@ -62,7 +62,7 @@ class Replica:
             await self._give_up(max(self.runners))
         for shard in store.shards:
             if len(self.runners) < share and shard.number not in self.runners:
-                # A new name for each tenure, so that nothing left over from the last can be stored.
+                # A new name each time, so that work left over from an earlier lease cannot be stored.
                 holder = f"{self._name}:{secrets.token_hex(4)}"
                 if await shard.hold(holder, seconds, take=True):
                     log.info("took a shard", shard=shard.number, of=len(store.shards))

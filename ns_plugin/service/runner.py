@@ -30,7 +30,7 @@ log = structlog.get_logger()
 RETRY_S = 1.0
 REQUEST_POLL_S = 1.0
 DRAIN_S, CANCEL_S = 5.0, 0.5
-#: The census may fill at most one part in this many of the time.
+#: After a census, rest for at least this many times as long as it took.
 CENSUS_REST = 20
 
 
@@ -49,7 +49,10 @@ class Context:
 
 
 async def _until_one_ends(*jobs: Coroutine[Any, Any, None]) -> None:
-    """Not a TaskGroup, which cancels only once: under Python 3.11 a call to Redis can swallow that."""
+    """Run the jobs until one ends, then cancel the rest.
+
+    A TaskGroup cancels only once, and under Python 3.11 a call to Redis can swallow that.
+    """
     tasks = [asyncio.create_task(job) for job in jobs]
     try:
         ended, _ = await asyncio.wait(tasks, return_when=asyncio.FIRST_COMPLETED)
@@ -61,7 +64,7 @@ async def _until_one_ends(*jobs: Coroutine[Any, Any, None]) -> None:
 
 
 class Runner:
-    """Starts over from the store after any fault, until it is stopped or loses its lease."""
+    """Serves one shard until stopped or its lease is lost. After a fault it reloads from the store."""
 
     def __init__(self, context: Context, shard: Shard, holder: str) -> None:
         self.shard, self.holder, self._context = shard, holder, context

@@ -1,4 +1,4 @@
-"""Records to change in place, and what else to store with them."""
+"""The records, counters and writes that one commit to the store will hold."""
 
 from collections.abc import Iterator
 
@@ -13,7 +13,7 @@ log = structlog.get_logger()
 
 
 class Transaction:
-    """A record is decoded when asked for, and stored once `put`. Few at a time stay in the CPU's cache."""
+    """`get` decodes a record and `put` encodes it. Handling few at a time keeps them in the CPU's cache."""
 
     def __init__(self, stored: dict[str, bytes | None], network: Network | None = None) -> None:
         self._network = network or Network()
@@ -53,7 +53,7 @@ class Transaction:
 
     def start_afresh(self, record: Record, reason: str) -> None:
         unassign(record.device, self._network)
-        # ChirpStack may still hold our variable, and a replay must still be known for one.
+        # ChirpStack may still hold our variable. The time is kept so that replayed events are still ignored.
         old, record.device = record.device, Device(has_variable=True, time=record.device.time)
         if reason == "operator":
             record.device.sdk = old.sdk

@@ -4,6 +4,6 @@ import gc
 
 
 def calm_the_collector() -> None:
-    """A batch makes some 50,000 short-lived objects and no cycles; the defaults would walk them often."""
+    """Make garbage collection rarer: a batch makes some 50,000 short-lived objects, and no cycles."""
     gc.freeze()
     gc.set_threshold(200_000, 10, 10)

@@ -25,6 +25,7 @@ from ns_plugin.store.shard import RECORD_TTL_S, Shard
 log = structlog.get_logger()
 
 _Profiles = Mapping[str, Profile | None]
+#: The most records that are kept in memory for devices with no event yet.
 MAX_UNPLACED = 10_000
 
 
@@ -33,7 +34,10 @@ def _field(key: Key) -> str:
 
 
 class Worker:
-    """After any error its memory may be ahead of the store, so it is dropped and a new one loaded."""
+    """Applies one shard's events.
+
+    After any error its memory may be ahead of the store, so the caller drops it and loads a new one.
+    """
 
     def __init__(self, shard: Shard, holder: str, rules: Rules, shards: int, tenant_id: str = "") -> None:
         """With a `tenant_id`, other tenants' devices are left out."""
@@ -47,8 +51,9 @@ class Worker:
         self._lock = asyncio.Lock()
         self._reported: set[str] = set()
         self._patience = Patience()
-        #: Records that no event has shown to be ours. They are not stored, as a frame names no tenant.
-        self._unplaced: OrderedDict[str, Record] = OrderedDict()
+        #: Records of devices seen only in the frame log. A frame names no tenant, so they are not stored
+        #: until an event shows that the device is ours.
+        self._unidentified: OrderedDict[str, Record] = OrderedDict()
 
     async def load(self) -> None:
         self.cursor = {name: value.decode() for name, value in (await self.shard.read("progress")).items()}
@@ -62,6 +67,7 @@ class Worker:
                 log.error("corrupt state: starting this gateway afresh", gateway=gateway_id, cause=str(error))
 
     async def apply(self, batch: Batch, profiles: _Profiles) -> None:
+        """Apply the batch, and store its results and its place in the streams in one transaction."""
         self.lag_s = batch.lag_s
         progress = {name: value for name, value in batch.cursor.items() if self.cursor.get(name) != value}
         overdue = self._patience.tick(backlog=batch.backlog)
@@ -83,7 +89,9 @@ class Worker:
             records: dict[str, Record] = {}
             for entry in batch.entries:
                 dev_eui = entry.dev_eui
-                record = records.pop(dev_eui, None) or self._unplaced.pop(dev_eui, None) or work.get(dev_eui)
+                record = (
+                    records.pop(dev_eui, None) or self._unidentified.pop(dev_eui, None) or work.get(dev_eui)
+                )
                 if self._tenant_id and self.is_foreign(entry):
                     work.counts[()]["events_skipped", "foreign"] += 1
                     work.delete(dev_eui, record)
@@ -147,6 +155,7 @@ class Worker:
                 self._put(work, dev_eui, record)
 
     def _put(self, work: Transaction, dev_eui: str, record: Record) -> None:
+        """Add the record to the transaction, and time the wait of any uplink that lacks its frame."""
         waiting = record.unpaired.events if record.unpaired and record.region else None
         if waiting:
             self._patience.watch(dev_eui, waiting[0].time)
@@ -158,9 +167,9 @@ class Worker:
         if record.region:
             work.put(dev_eui, record)
         else:
-            self._unplaced[dev_eui] = record
-            if len(self._unplaced) > MAX_UNPLACED:
-                self._unplaced.popitem(last=False)
+            self._unidentified[dev_eui] = record
+            if len(self._unidentified) > MAX_UNPLACED:
+                self._unidentified.popitem(last=False)
 
     def _take(self, work: Transaction, record: Record, entry: Entry, profiles: _Profiles) -> None:
         dev_eui, event, origin = entry.dev_eui, entry.event, entry.origin
@@ -170,7 +179,7 @@ class Worker:
                 work.counts[()]["events_skipped", "foreign"] += 1
                 return
             if event.time >= record.device.time:
-                self._place(dev_eui, record, origin, profile)
+                self._set_origin(dev_eui, record, origin, profile)
         elif record.unpaired and record.unpaired.events and is_catching_up(event, record.unpaired.events[0]):
             self._patience.forget(dev_eui)  # and begin the wait anew
         self._run(work, dev_eui, record, pair(record, event))
@@ -180,11 +189,12 @@ class Worker:
             for event in events:
                 if record.region:
                     self._step(work, dev_eui, record, event)
-        except Exception:  # One device's state must never stop the others, nor stop itself for good.
+        except Exception:  # A bug met by one device must not stop the others, nor recur for ever.
             log.exception("internal error: starting this device afresh", dev_eui=dev_eui)
             work.start_afresh(record, "error")
 
-    def _place(self, dev_eui: str, record: Record, origin: Origin, profile: Profile) -> None:
+    def _set_origin(self, dev_eui: str, record: Record, origin: Origin, profile: Profile) -> None:
+        """Note the device's application, profile and tags. In a new region it is learnt again."""
         if origin == record.origin and profile == (record.region, record.uses_plugin, record.has_ts004_v2):
             return
         if record.region not in ("", profile.region):

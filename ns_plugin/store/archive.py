@@ -67,7 +67,7 @@ def _is_replaceable(path: Path) -> bool:
 
 
 def read(path: Path) -> Iterator[Item]:
-    """Damage may show only at the end, so read it all once before acting on any."""
+    """Each item. Damage may show only at the end, so read them all once before acting on any."""
     try:
         with gzip.open(path) as file:
             if file.read(len(SIGNATURE)) != SIGNATURE:

@@ -89,7 +89,7 @@ async def _import_devices(store: Store, path: Path, holder: str) -> Imported:
 
 
 def _restored(raw: bytes) -> bytes:
-    """A device may have been commanded since the backup, so its lease vouches for no later frame."""
+    """The record as it is imported. It may have been commanded since, so its lease is not relied on."""
     record = RECORDS.decode(raw)
     session = record.device.session
     if session.directive is not None:

@@ -80,7 +80,7 @@ def _answers(socket: Path) -> bool:
 
 @contextlib.contextmanager
 def _after_the_last_server(data_dir: Path, socket: Path) -> Iterator[int]:
-    """A lock on the folder, for the server to inherit: that of a killed cdlora may still be saving."""
+    """Wait for any earlier server to finish saving, then yield a lock on the folder for ours to inherit."""
     import fcntl
 
     with redis.Redis.from_url(socket_url(socket)) as orphan, contextlib.suppress(redis.RedisError):

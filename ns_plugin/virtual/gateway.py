@@ -38,7 +38,7 @@ class VirtualGateways:
         self._ids = itertools.count(1)
 
     async def carry(self, packets: Sequence[Packet], frames: Sequence[bytes]) -> list[PacketOutcome]:
-        """Chance is drawn in the packets' order, not the answers', so that a seed fixes the run."""
+        """Send the packets. Random draws follow their order, not the answers', so a seed fixes the run."""
         uplinks = list(map(self._receive, packets, frames))
         downlinks = await asyncio.gather(*map(self._exchange, uplinks))
         return [

@@ -16,9 +16,10 @@ from ns_plugin.virtual.plans import Plan
 #: On a stalled machine ChirpStack's de-duplication times out and drops an uplink, so it is sent again.
 ATTEMPTS = 4
 RECENT_UPLINKS = 1024
-#: The receive window lasts this many times the slowest reply of late, up to a limit, and with each
-#: uplink that reply counts for a little less.
-WINDOW_FACTOR, LONGEST_WINDOW_S, FORGETTING = 1.5, 3.0, 0.995
+#: The receive window lasts this many times the slowest recent reply, up to this limit.
+WINDOW_FACTOR, LONGEST_WINDOW_S = 1.5, 3.0
+#: The remembered delay of that reply is multiplied by this at each uplink.
+FORGETTING = 0.995
 
 
 @dataclass
@@ -97,7 +98,7 @@ class MqttBackhaul:
         return self._open.pop(context).downlink
 
     def _open_window(self, context: bytes) -> float:
-        """Returns its length."""
+        """Note when the receive window opens, and return its length in seconds."""
         self._opened[context] = time.monotonic()
         if len(self._opened) > RECENT_UPLINKS:
             del self._opened[next(iter(self._opened))]

@@ -66,13 +66,13 @@ class Site(NamedTuple):
 
 
 class VirtualNetwork:
-    """Devices, air and gateways. The same `seed` gives the same ground.
+    """Devices, air and gateways. The same `seed` gives the same links.
 
     `provision`, `join`, then call `round` for each uplink. The clock `now` starts at the real time and
     gains `period_s` a round. Networks that share a server need different values of `number`, which goes
     into their EUIs. `firmware` and `quirks` are called with each device's index.
 
-    With a `recording`, transmissions take their fates from it. Its channels, or those of them in
+    With a `recording`, transmissions take their outcomes from it. Its channels, or those of them in
     `recorded_hz`, are dealt out in turn to the plan's, so ChirpStack needs no other configuration.
     """
 

@@ -34,7 +34,7 @@ class Activation:
         self._channels_due: list[int] = []
 
     def respond(self, uplink: DataFrame, dr: int, snrs: list[float], queue: list[Any]) -> DataFrame | None:
-        """Book an uplink and build its downlink, if any, which takes the head of `queue` when that fits."""
+        """Record an uplink and build its downlink, if any, which takes the head of `queue` when that fits."""
         commands = list(mac.split(uplink.mac_commands, downlink=False))
         answers = [mac.parse_link_adr_ans(payload) for cid, payload in commands if cid == Cid.LINK_ADR]
         answer = Answer(*map(all, zip(*answers, strict=True))) if answers else None

@@ -9,7 +9,7 @@ POOLED_CONNECTIONS = 100
 
 
 class ServerConfig(NamedTuple):
-    #: N of release 4.N, which reflection then shows. None is the newest, and hides it.
+    #: N of release 4.N, which reflection then shows. None is the newest, with reflection off.
     minor: int | None = None
     #: The settings of these names in chirpstack.toml and the region's file. None is the region's usual.
     max_mac_command_error_count: int = MAX_REFUSALS

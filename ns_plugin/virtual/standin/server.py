@@ -1,4 +1,4 @@
-"""The stand-in as its users meet it: an address, an API key, and a backhaul for gateways."""
+"""The stand-in's interface: an address, an API key, and a backhaul for gateways."""
 
 import asyncio
 import secrets
