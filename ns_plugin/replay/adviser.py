@@ -3,6 +3,7 @@
 import statistics
 from collections.abc import Collection
 from enum import Enum, auto
+from math import inf
 
 from msgspec import Struct, structs
 
@@ -13,7 +14,7 @@ from ns_plugin.core.events import Setting
 from ns_plugin.core.guard import Limit
 from ns_plugin.core.options import Options
 from ns_plugin.core.policies import bayes
-from ns_plugin.replay.agreement import NOTABLE_LOSS, in_agreement
+from ns_plugin.replay.agreement import NOTABLE_LOSS, in_agreement, with_shared_loss
 from ns_plugin.replay.plans import usual_channels
 from ns_plugin.replay.study import DeviceHistory, Study
 
@@ -21,6 +22,8 @@ from ns_plugin.replay.study import DeviceHistory, Study
 ROUNDING = 0.005
 #: With this much unexplained loss, a log says too little of the signal to blame it.
 HEAVY_LOSS = 0.15
+#: A link is plainly weak if it loses this share of the frames that unexplained loss leaves.
+WEAK_LINK_LOSS = 0.2
 #: Costs that differ by less than this share are closer than a log can predict the gain from a repeat.
 NEAR_TIE = 0.1
 
@@ -73,6 +76,7 @@ class Adviser:
             correction,
         )
         self._arms, self._lost_in_runs = in_agreement(arms, device.recent)
+        self._arms = with_shared_loss(self._arms, study.shared_loss - dead_share)
         self.correction = self._arms.correction or correction
 
     def predict(self, setting: Setting) -> Prediction:
@@ -96,13 +100,15 @@ class Adviser:
     def best(self, *, may_spend: bool = True) -> Prediction:
         """The policy's choice, but a near tie goes to the setting that adds no repeat.
 
-        Unless it `may_spend`, or where most of the loss is unexplained, it spends no more than now.
+        Unless it `may_spend`, or where most of the loss is unexplained, it adds no repeat and spends no more than
+        now. A link that is plainly weak as well may still be slowed.
         """
         arms, now = self._arms, self._arms.device.session.setting
         ranked = bayes.ranked(arms)
         unexplained = self.correction.frame_loss
         if not may_spend or (unexplained >= NOTABLE_LOSS and 2 * unexplained > 1 - arms.delivery(now)):
-            most_mj = arms.energy_mj(now)
+            is_weak_too = may_spend and arms.delivery(now) < (1 - unexplained) * (1 - WEAK_LINK_LOSS)
+            most_mj = inf if is_weak_too else arms.energy_mj(now)
             ranked = [
                 (cost, setting)
                 for cost, setting in ranked
@@ -155,11 +161,12 @@ class Adviser:
 
 
 def _dead_share(channels: dict[int, int]) -> float:
+    """The share of transmissions that the weak channels take."""
     weak = caasi.weak_channels(channels)
     if not weak:
         return 0.0
-    usual = statistics.median(channels.values())
-    return sum(1 - channels[hz] / usual for hz in weak) / len(channels)
+    usual = statistics.median(count for hz, count in channels.items() if hz not in weak)
+    return sum(max(0.0, 1 - channels[hz] / usual) for hz in weak) / len(channels)
 
 
 def with_silent_channels(device: DeviceHistory, study: Study) -> dict[int, int]:

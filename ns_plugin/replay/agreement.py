@@ -25,7 +25,9 @@ NOTABLE_LOSS = 0.04
 NEWEST_FRAMES = 32
 #: If this many last frames are this much weaker than the rest, the link has changed, and the estimate stands.
 FALL_FRAMES, FALL_DB = 12, 5.0
-MAX_SHIFT_DB, MAX_LOSS_DIVISOR = 12.0, 20.0
+#: Where signal probably takes this share, the frames that are left cannot show that it takes no more.
+HEAVY_SIGNAL_LOSS = 0.15
+MAX_SHIFT_DB, MAX_LOSS_DIVISOR, MAX_EXPONENT_FACTOR = 12.0, 20.0, 8.0
 
 
 def in_agreement(arms: Arms, recent: LastFrames) -> tuple[Arms, float]:
@@ -48,6 +50,22 @@ def in_agreement(arms: Arms, recent: LastFrames) -> tuple[Arms, float]:
     return arms, 0.0
 
 
+def with_shared_loss(arms: Arms, shared_loss: float) -> Arms:
+    """A weak signal is not blamed for the share of frames that devices with a strong one lose too."""
+    correction, delivery = arms.forecast().correction, _delivery(arms)
+    frame_loss = min(shared_loss, 1 - delivery)
+    if frame_loss < correction.frame_loss + NOTABLE_LOSS or _explained(arms) < LEAST_LOSS:
+        return arms
+
+    def by(factor: float) -> Arms:
+        exponent = correction.exponent * factor
+        return _changed(
+            arms, correction=structs.replace(correction, frame_loss=frame_loss, exponent=exponent)
+        )
+
+    return by(_first(lambda factor: _delivery(by(factor)) >= delivery - LEAST_LOSS, 1.0, MAX_EXPONENT_FACTOR))
+
+
 def _with_signal_loss_limited(arms: Arms, signal: SignalLoss) -> Arms:
     """Count as unexplained the loss that the received frames' SNR cannot account for."""
     if not max(LEAST_LOSS, _with_other_causes(arms, signal.most)) < _explained(arms) < 1:
@@ -60,10 +78,11 @@ def _with_signal_loss_limited(arms: Arms, signal: SignalLoss) -> Arms:
 def _with_signal_loss_raised(arms: Arms, signal: SignalLoss) -> Arms:
     """Count as signal's the unexplained loss that the received frames' SNR does account for."""
     correction, delivery = arms.forecast().correction, _delivery(arms)
-    if min(correction.frame_loss, signal.likeliest - _explained(arms)) < LEAST_LOSS:
+    loss = signal.most if signal.likeliest >= HEAVY_SIGNAL_LOSS else signal.likeliest
+    if min(correction.frame_loss, loss - _explained(arms)) < LEAST_LOSS:
         return arms
     without = _changed(arms, correction=structs.replace(correction, frame_loss=0.0))
-    return _with_unexplained_loss(_weakened(without, delivery, signal.likeliest), correction, delivery)
+    return _with_unexplained_loss(_weakened(without, delivery, loss), correction, delivery)
 
 
 def _with_unexplained_loss(arms: Arms, correction: Correction, delivery: float) -> Arms:

@@ -1,7 +1,7 @@
 """A log shown to the service's core, event by event, and what came of it."""
 
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 
 from msgspec import structs
@@ -25,6 +25,9 @@ MAX_CHANNELS = 96
 RECENT_FRAMES = 300
 #: A device with this many uplinks, all with one frame counter, is taken not to count its frames.
 STUCK_UPLINKS = 3
+#: A device's signal is strong if, of at least this many last frames, each that arrived had this margin.
+#: It takes this many such devices to show a loss that they share.
+STRONG_FRAMES, STRONG_MARGIN_DB, STRONG_DEVICES = 20, 6, 3
 #: In a LinkADRReq, the data rate or power that asks for no change.
 _KEEP = 15
 _NO_BATTERY_LIMIT = "A battery budget needs times in the log, so none is applied."
@@ -130,6 +133,8 @@ class Study:
     network: Network = field(default_factory=Network)
     #: The devices that sent an uplink.
     devices: dict[str, DeviceHistory] = field(default_factory=dict)
+    #: The share of their last frames that most devices with a strong signal lose all the same.
+    shared_loss: float = 0.0
 
 
 def study(
@@ -159,7 +164,19 @@ def study(
     for device in devices.values():
         _settle_stuck_counter(device)
     result.devices = {eui: device for eui, device in devices.items() if device.received}
+    result.shared_loss = _shared_loss(result.devices.values())
     return result
+
+
+def _shared_loss(devices: Iterable[DeviceHistory]) -> float:
+    """The lower quartile, so that the faults of a few devices are not taken for those of the log."""
+    losses = sorted(
+        1 - device.recent.pdr
+        for device in devices
+        if device.recent.frames >= STRONG_FRAMES
+        and min(device.recent.margins_db, default=0) >= STRONG_MARGIN_DB
+    )
+    return losses[len(losses) // 4] if len(losses) >= STRONG_DEVICES else 0.0
 
 
 def _begin(dev_eui: str, log: UplinkLog, defaults: Options, region: Region | None) -> DeviceHistory:

@@ -9,7 +9,7 @@ import pytest
 
 from ns_plugin.core.options import Options
 from ns_plugin.replay import summary
-from tests.replay.samples import CHANNELS, as_helium, as_v3, fading_link, join, lines, up
+from tests.replay.samples import CHANNELS, EUI, as_helium, as_v3, fading_link, join, lines, up
 
 
 def only(answer):
@@ -192,3 +192,32 @@ def test_old_gaps_in_the_log_do_not_call_for_a_slow_rate(read):
     device, _ = only(read([up(n, snr=8) for n in range(700) if n > 380 or n % 60 < 20]))
     assert (device.recent_pdr, device.current.predicted_pdr > 0.97) == (1, True)
     assert (device.advice.dr, device.to_reach_target) == (5, None)
+
+
+@pytest.mark.parametrize("share", [0, 0.5])
+def test_a_weak_device_is_not_promised_the_frames_that_strong_ones_lose_too(read, share):
+    rng = random.Random(1)
+    strong = [event for n in range(4) for event in fading_link(9, frames=200, eui=f"{n + 1:016x}")]
+    log = [event for event in strong + fading_link(-7.5, frames=200) if rng.random() >= share]
+    weak = read(log)["devices"][0]
+    assert (weak.dev_eui, weak.advice.dr < 5) == (EUI, True)
+    assert weak.current.predicted_pdr == pytest.approx(weak.recent_pdr, abs=0.07)
+    assert weak.advice.predicted_pdr == pytest.approx(1 - share, abs=0.12)
+
+
+def test_a_link_at_the_floor_is_not_said_to_lose_frames_for_no_reason(read):
+    for seed in range(8):
+        rng = random.Random(seed)
+        readings = [round(4 * rng.gauss(-13.5, 6)) / 4 for _ in range(200)]
+        device, said = only(read([up(n, dr=3, snr=snr) for n, snr in enumerate(readings) if snr >= -12.5]))
+        assert (device.advice.dr < 3, "do not explain" in said) == (True, False), seed
+
+
+def test_weak_channels_may_outnumber_the_others(read):
+    rng = random.Random(1)
+    kept = dict(zip(CHANNELS, (1, 1, 0.3, 0.04, 0.04, 0.04, 0.04, 0.04), strict=True))
+    log = [up(n, hz=hz, snr=8) for n in range(2000) if rng.random() < kept[hz := rng.choice(CHANNELS)]]
+    device, said = only(read(log))
+    assert device.current.predicted_pdr == pytest.approx(device.recent_pdr, abs=0.07)
+    assert device.advice.nb_trans > 1
+    assert "do not explain" not in said
