@@ -8,7 +8,7 @@ from statistics import fmean, geometric_mean
 import msgspec
 from targets_runs import FIELD
 
-from ns_plugin.core.options import Options
+from ns_plugin.core import Options
 from ns_plugin.sim.hindsight.frontier import FrontierPoint, ee_at, points_around
 from ns_plugin.sim.run import Job, simulate
 from ns_plugin.sim.scenario import Scenario, built_in, load, vary

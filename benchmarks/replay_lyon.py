@@ -20,13 +20,12 @@ from typing import NamedTuple
 from lyon import CHANNELS_MHZ
 from lyon_csv import convert
 
-from ns_plugin.core.events import Setting
-from ns_plugin.core.options import Options
+from ns_plugin.core import Options, Setting
 from ns_plugin.replay.adviser import Adviser
 from ns_plugin.replay.log import open_log
 from ns_plugin.replay.study import study
 from ns_plugin.sim.recording_csv import read_recording
-from ns_plugin.world.recording import Reading, Recording
+from ns_plugin.world.recording import Recording, SignalReading
 
 SFS = range(7, 13)
 #: The survey's powers in dBm, and their TXPower indices in EU868.
@@ -46,7 +45,7 @@ START = 1_720_000_000
 class Transmitted(NamedTuple):
     time: float
     frequency_hz: int
-    reading: Reading | None
+    reading: SignalReading | None
 
 
 class Comparison(NamedTuple):

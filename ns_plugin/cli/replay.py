@@ -42,8 +42,8 @@ def replay(
     """Read a saved event log, and say what each device loses and what setting would serve it best."""
     from msgspec import structs
 
+    from ns_plugin.core import REGIONS, region_named
     from ns_plugin.core.options import MAX_MARGIN_DB
-    from ns_plugin.core.regions import REGIONS, region_named
     from ns_plugin.replay import summary
     from ns_plugin.replay.advice import verdicts
     from ns_plugin.replay.files import display_name

@@ -11,7 +11,7 @@ from ns_plugin.errors import InputError
 if TYPE_CHECKING:
     from collections.abc import Sequence
 
-    from ns_plugin.core.options import Options
+    from ns_plugin.core import Options
     from ns_plugin.sim.results import RunResult
     from ns_plugin.sim.run import Job
 
@@ -162,7 +162,7 @@ def _seeds(first: int, count: int) -> list[int]:
 
 
 def core_options(target_pdr: float | None, radio: str | None = None) -> "Options":
-    from ns_plugin.core.options import Options
+    from ns_plugin.core import Options
     from ns_plugin.core.radio import RADIOS
 
     if target_pdr is not None and not 0 < target_pdr < 1:

@@ -9,8 +9,8 @@ from ns_plugin.control.local import LocalClient
 
 #: How long a page waits for the API. A change may take as long as the command does.
 PAGE_TIMEOUT_S = 30.0
-#: Held for all work that takes CPU. Python's threads share one core in turns, and with this lock the
-#: console takes one turn between two of steering's, however many pages are asked for.
+#: Held for all work that takes CPU. Python runs one thread at a time, so with this lock steering
+#: competes with one page at most, however many are asked for.
 one_at_a_time = threading.Lock()
 
 

@@ -10,8 +10,7 @@ from markupsafe import Markup, escape
 
 from ns_plugin.control.devices import SILENT
 from ns_plugin.control.v1 import control_pb2 as pb
-from ns_plugin.core.options import Mode
-from ns_plugin.core.state import Status
+from ns_plugin.core import Mode, Status
 from ns_plugin.report.page import counted
 from ns_plugin.textfile import printable
 

@@ -5,7 +5,7 @@ import statistics
 from collections.abc import Iterable
 from typing import Any
 
-from ns_plugin.core.options import Mode
+from ns_plugin.core import Mode
 from ns_plugin.demo.stage import PERIOD_S, Stage
 from ns_plugin.virtual.network import Network, Totals, totals
 

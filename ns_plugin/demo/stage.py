@@ -13,8 +13,7 @@ from pydantic import SecretStr
 
 from ns_plugin.app import Service
 from ns_plugin.chirpstack.plugin import PLUGIN_ID
-from ns_plugin.core.options import Mode
-from ns_plugin.core.sdk.standing import active_mode
+from ns_plugin.core import Mode, active_mode
 from ns_plugin.service.settings import Settings
 from ns_plugin.store.codec import RECORDS
 from ns_plugin.store.connect import REDIS_ERRORS
@@ -30,7 +29,7 @@ from ns_plugin.world.air import Physics
 GROUND = Physics(gateways=3, radius_m=3000, shadowing_db=6, fading_db=3, channel_spread_db=2.5)
 PERIOD_S = 600.0
 PAYLOAD_BYTES = 20
-#: A wait that has had this many turns, each at least `POLL_S` long, will not end. Turns are counted
+#: A wait is given up after this many polls, each at least `POLL_S` long. Polls are counted
 #: and not seconds, so that a suspended process or a starved machine is not taken for a fault.
 POLL_S, MOST_POLLS = 0.002, 30_000
 

@@ -8,8 +8,7 @@ from rich.progress_bar import ProgressBar
 from rich.table import Table
 from rich.text import Text
 
-from ns_plugin.core.events import Setting
-from ns_plugin.core.options import Mode
+from ns_plugin.core import Mode, Setting
 from ns_plugin.demo import scores
 from ns_plugin.demo.stage import GROUND, PERIOD_S, Stage
 from ns_plugin.service.settings import join_address, split_address

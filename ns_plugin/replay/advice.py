@@ -4,8 +4,7 @@ from collections.abc import Iterator
 
 from msgspec import Struct, structs
 
-from ns_plugin.core import caasi
-from ns_plugin.core.guard import Limit
+from ns_plugin.core import Limit, caasi
 from ns_plugin.replay.adviser import Adviser, Obstacle, Prediction, with_silent_channels
 from ns_plugin.replay.agreement import NOTABLE_LOSS
 from ns_plugin.replay.readers.fields import NO_DATA_RATE, NO_GATEWAYS

@@ -7,13 +7,8 @@ from math import inf
 
 from msgspec import Struct, structs
 
-from ns_plugin.core import caasi
-from ns_plugin.core.arms import Arms
+from ns_plugin.core import Arms, Limit, Options, Setting, caasi, ranked
 from ns_plugin.core.calibration import Correction
-from ns_plugin.core.events import Setting
-from ns_plugin.core.guard import Limit
-from ns_plugin.core.options import Options
-from ns_plugin.core.policies import bayes
 from ns_plugin.replay.agreement import NOTABLE_LOSS, in_agreement, with_shared_loss
 from ns_plugin.replay.plans import usual_channels
 from ns_plugin.replay.study import DeviceHistory, Study
@@ -100,26 +95,26 @@ class Adviser:
     def best(self, *, may_spend: bool = True) -> Prediction:
         """The policy's choice, but a near tie goes to the setting that adds no repeat.
 
-        Unless it `may_spend`, or where most of the loss is unexplained, it adds no repeat and spends no more than
-        now. A link that is plainly weak as well may still be slowed.
+        Unless it `may_spend`, or where most of the loss is unexplained, it adds no repeat and spends no
+        more than now. A link that is plainly weak as well may still be slowed.
         """
         arms, now = self._arms, self._arms.device.session.setting
-        ranked = bayes.ranked(arms)
+        choices = ranked(arms)
         unexplained = self.correction.frame_loss
         if not may_spend or (unexplained >= NOTABLE_LOSS and 2 * unexplained > 1 - arms.delivery(now)):
             is_weak_too = may_spend and arms.delivery(now) < (1 - unexplained) * (1 - WEAK_LINK_LOSS)
             most_mj = inf if is_weak_too else arms.energy_mj(now)
-            ranked = [
+            choices = [
                 (cost, setting)
-                for cost, setting in ranked
+                for cost, setting in choices
                 if setting.nb_trans <= now.nb_trans and arms.energy_mj(setting) <= most_mj
-            ] or ranked
-        tied = [setting for cost, setting in ranked if cost <= (1 + NEAR_TIE) * ranked[0][0]]
+            ] or choices
+        tied = [setting for cost, setting in choices if cost <= (1 + NEAR_TIE) * choices[0][0]]
         return self.predict(min(tied, key=lambda setting: setting.nb_trans > now.nb_trans))
 
     def cheapest_on_target(self) -> Prediction | None:
         arms = self._arms
-        enough = [setting for _, setting in bayes.ranked(arms) if self.is_on_target(self._delivery(setting))]
+        enough = [setting for _, setting in ranked(arms) if self.is_on_target(self._delivery(setting))]
         return self.predict(min(enough, key=arms.energy_mj)) if enough else None
 
     def broken_limit(self) -> Limit | None:
@@ -157,7 +152,7 @@ class Adviser:
             device = structs.replace(device, fades=structs.replace(device.fades, blackouts=None))
             lost_in_runs = 0.0
         arms = Arms(device, region, options, self._arms.network, correction)
-        return (1 - lost_in_runs) * max(arms.delivery(setting) for _, setting in bayes.ranked(arms))
+        return (1 - lost_in_runs) * max(arms.delivery(setting) for _, setting in ranked(arms))
 
 
 def _dead_share(channels: dict[int, int]) -> float:

@@ -11,9 +11,8 @@ from statistics import fmean
 
 from msgspec import structs
 
-from ns_plugin.core.arms import Arms
+from ns_plugin.core import Arms, Device
 from ns_plugin.core.calibration import Correction
-from ns_plugin.core.state import Device
 from ns_plugin.replay.margins import SignalLoss, signal_loss
 from ns_plugin.replay.study import LastFrames
 
@@ -100,7 +99,7 @@ def _weakened(arms: Arms, delivery: float, most_explained: float) -> Arms:
     def by(db: float) -> Arms:
         link = deepcopy(arms.device.link)
         link.shift(-db)
-        link.spread_db2 += db * db  # That of a level which was as often twice as far down as where it is now.
+        link.spread_db2 += db * db  # The variance of a level that is 0 or 2 * db lower, equally often.
         return _changed(arms, device=structs.replace(arms.device, link=link))
 
     def is_enough(db: float) -> bool:

@@ -53,7 +53,7 @@ class Peeked(io.RawIOBase):
     def _more(self, size: int) -> bytes:
         try:
             return cast(bytes, self._read(size))
-        except EOFError:  # A compressed file that is still being written is as good as a cut last line.
+        except EOFError:  # A compressed file that is still being written: keep what came before the cut.
             self._read = lambda size: b""
             return b""
 
@@ -186,11 +186,11 @@ def _copy(name: str, stream: Peeked, file: IO[bytes]) -> IO[bytes]:
 
 
 def _in_zip(name: str, file: IO[bytes], layers: int) -> Iterator[LogFile]:
-    rationed = _SizeLimited(file, f"{name} lists too many files for a zip: unpack it, or use tar")
-    rationed.allowance = MAX_ZIP_INDEX_BYTES
+    limited = _SizeLimited(file, f"{name} lists too many files for a zip: unpack it, or use tar")
+    limited.allowance = MAX_ZIP_INDEX_BYTES
     try:
-        with zipfile.ZipFile(cast(IO[bytes], rationed)) as archive:
-            rationed.allowance = None
+        with zipfile.ZipFile(cast(IO[bytes], limited)) as archive:
+            limited.allowance = None
             if any(part in archive.NameToInfo for part in _OFFICE_PARTS):
                 file.seek(0)
                 yield LogFile(name, Peeked(file))
@@ -210,19 +210,19 @@ def _in_zip(name: str, file: IO[bytes], layers: int) -> Iterator[LogFile]:
 
 
 def _in_tar(name: str, stream: Peeked, layers: int) -> Iterator[LogFile]:
-    rationed = _SizeLimited(
+    limited = _SizeLimited(
         stream, f"{name} is an archive with a header of over {MAX_TAR_HEADER_BYTES:,} bytes"
     )
-    rationed.allowance = MAX_TAR_HEADER_BYTES
+    limited.allowance = MAX_TAR_HEADER_BYTES
     try:
-        with tarfile.open(fileobj=cast(IO[bytes], rationed), mode="r|") as archive:
+        with tarfile.open(fileobj=cast(IO[bytes], limited), mode="r|") as archive:
             while (member := archive.next()) is not None:
-                rationed.allowance = None
+                limited.allowance = None
                 archive.members.clear()  # type: ignore[attr-defined]  # It would keep every header.
                 if member.isfile() and not _is_hidden(member.name):
                     yield from _unpacked(f"{name}/{member.name}", Peeked(archive.extractfile(member)), layers)
                 # What is left of this file lies before the next header.
                 unread = archive.offset - archive.fileobj.tell()
-                rationed.allowance = MAX_TAR_HEADER_BYTES + unread
+                limited.allowance = MAX_TAR_HEADER_BYTES + unread
     except RecursionError:
         raise InputError(f"{name} is an archive whose headers are nested too deeply") from None

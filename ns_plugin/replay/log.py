@@ -7,8 +7,7 @@ from contextlib import closing, contextmanager
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from ns_plugin.core.events import Downlink, Join, Uplink
-from ns_plugin.core.regions import Region, region_named
+from ns_plugin.core import Downlink, Join, Region, Uplink, region_named
 from ns_plugin.errors import InputError, MalformedEvent
 from ns_plugin.replay import events, foreign, plans, records, text
 from ns_plugin.replay.files import LogFile, display_name, log_files
@@ -21,7 +20,7 @@ MAX_GATEWAYS = 100_000
 MAX_FREQUENCIES = 10_000
 #: This many unusable records or files in a row are taken for the wrong kind of input.
 MAX_UNUSABLE = 100_000
-#: The same for text in files that hold no event, each of which may be within the limits.
+#: So are this many characters without an event, even if they are spread over many small files.
 MAX_IDLE_CHARACTERS = 1 << 26
 _BY_DEV_ADDR = (
     "Devices with no DevEUI in the log go by DevAddr: one that rejoins shows as two, two that share an "

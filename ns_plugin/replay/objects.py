@@ -120,7 +120,7 @@ def _object(text: str, start: int) -> tuple[dict[str, Any] | None, int]:
                     raise _Refused(_TOO_LARGE) from None
                 size = min(4 * size, MAX_CHARACTERS)
                 continue
-            # Each open level will be searched again, so their number bounds the work.
+            # The search restarts inside each unclosed brace, so deep nesting would make it slow.
             closed = part.count("}", 0, error.pos) + part.count("]", 0, error.pos)
             if _opened(part, error.pos) - closed > MAX_DEPTH:
                 raise _Refused(_TOO_DEEP) from None

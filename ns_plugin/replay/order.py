@@ -13,10 +13,10 @@ from typing import Any, NamedTuple
 import msgspec
 from msgspec import structs
 
-from ns_plugin.core.events import Downlink, Join, Uplink
+from ns_plugin.core import Downlink, Join, Uplink
 from ns_plugin.replay.readers.fields import LoggedEvent, LoraRate
 
-#: Events are at least this far apart, as the core takes two at one instant for one.
+#: Events are at least this far apart, or the core would take the second for a duplicate.
 _TICK_S = 1e-6
 #: Gateways report one transmission within this many events of each other.
 _MERGE_WINDOW = 256

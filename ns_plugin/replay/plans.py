@@ -4,8 +4,7 @@ from collections.abc import Collection
 
 from msgspec import structs
 
-from ns_plugin.core.events import Uplink
-from ns_plugin.core.regions import REGIONS, Region
+from ns_plugin.core import REGIONS, Region, Uplink
 from ns_plugin.replay.readers.fields import NO_DATA_RATE, NO_GATEWAYS, LoraRate
 from ns_plugin.world.air import gateway_channels
 

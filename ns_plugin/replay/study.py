@@ -1,4 +1,4 @@
-"""A log shown to the service's core, event by event, and what came of it."""
+"""Runs a log through the service's core, event by event, and counts each device's frames."""
 
 from collections import Counter
 from collections.abc import Callable, Iterable
@@ -6,14 +6,21 @@ from dataclasses import dataclass, field
 
 from msgspec import structs
 
+from ns_plugin.core import (
+    Device,
+    Downlink,
+    Mode,
+    Network,
+    Options,
+    Outcome,
+    Region,
+    Setting,
+    Uplink,
+    apply_tags,
+    step,
+)
 from ns_plugin.core.counters import REORDER_WINDOW
-from ns_plugin.core.events import Downlink, Setting, Uplink
-from ns_plugin.core.machine import step
-from ns_plugin.core.network import Network
-from ns_plugin.core.options import TAG_PREFIX, Mode, Options, apply_tags
-from ns_plugin.core.outcome import Outcome
-from ns_plugin.core.regions import Region
-from ns_plugin.core.state import Device
+from ns_plugin.core.options import TAG_PREFIX
 from ns_plugin.replay.events import NO_GATEWAYS
 from ns_plugin.replay.log import UplinkLog
 from ns_plugin.replay.margins import whole_margin_db
@@ -196,7 +203,7 @@ def _plain(tag: str) -> str:
 
 
 def _is_repeat(uplink: Uplink, device: DeviceHistory) -> bool:
-    """However late it comes. Unlike ChirpStack's events, other logs list each try of a confirmed frame."""
+    """Whether it has the last uplink's counter. Some logs list each try of a confirmed frame."""
     session = device.state.session
     is_same_session = uplink.dev_addr == session.dev_addr or not (uplink.dev_addr and session.dev_addr)
     return uplink.f_cnt == session.f_cnt and is_same_session

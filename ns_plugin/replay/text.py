@@ -34,7 +34,7 @@ def pieces(source: str) -> Iterator[str]:
 
 
 def lines(text: Iterable[str], longest: int) -> Iterator[str]:
-    """Lines with their ends. One that is over `longest` comes in parts that are over it too, but the last."""
+    """Lines with their ends. A line over `longest` is cut into parts, the first of which is over it too."""
     rest = ""
     for piece in text:
         *whole, rest = (rest + piece).split("\n")

@@ -2,7 +2,7 @@
 
 import heapq
 
-from ns_plugin.core.events import Reception
+from ns_plugin.core import Reception
 from ns_plugin.sim.fleet import ControlMessage, Fleet
 from ns_plugin.sim.policies.base import SimulatedPolicy
 from ns_plugin.world.air import Packet
@@ -70,7 +70,7 @@ class Engine:
         fleet, policy, frame = self.fleet, self.policy, self._frames[index]
         session = policy.sessions[index]
         ready, heard, message = packet.end + self._pause_s, False, None
-        # The server drops a repeat of a frame that it has, so its fate does not matter.
+        # The server drops a repeat of a frame that it has, so whether it arrives does not matter.
         if frame.f_cnt > session.f_cnt and (receptions := fleet.air.receive(packet)):
             snr = receptions[0].snr if len(receptions) == 1 else max([r.snr for r in receptions])
             queue = fleet.queues.get(index)

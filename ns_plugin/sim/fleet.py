@@ -6,8 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ns_plugin.core.events import Setting
-from ns_plugin.core.options import Options
+from ns_plugin.core import Options, Setting
 from ns_plugin.core.radio import RADIOS, Radio, airtime_s, milliwatts
 from ns_plugin.sim.scenario import Scenario
 from ns_plugin.world.air import Air, stream

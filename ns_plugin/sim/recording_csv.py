@@ -11,7 +11,7 @@ from pathlib import Path
 
 from ns_plugin.errors import InputError
 from ns_plugin.textfile import detect_encoding, printable
-from ns_plugin.world.recording import Reading, RecordedFrame, Recording
+from ns_plugin.world.recording import RecordedFrame, Recording, SignalReading
 
 COLUMNS = ("device", "time", "sf", "power_dbm", "frequency_mhz", "rssi", "snr")
 MAX_BYTES = 64 << 20
@@ -99,7 +99,7 @@ def _frame(device: str, time: str, sf: str, dbm: str, frequency: str, rssi: str,
     mhz = int(frequency) / 1e6 if in_hz else _number("frequency_mhz", frequency, 100, 1000)
     if (lost := rssi.lower() in _EMPTY) != (snr.lower() in _EMPTY):
         raise ValueError("give both rssi and snr, or for a lost transmission neither")
-    reading = None if lost else Reading(_number("rssi", rssi, -200, 0), _number("snr", snr, -50, 50))
+    reading = None if lost else SignalReading(_number("rssi", rssi, -200, 0), _number("snr", snr, -50, 50))
     power = _number("power_dbm", dbm, -20, 40)
     return RecordedFrame(device, _seconds(time), int(spreading), power, round(mhz * 1e4) * 100, reading)
 

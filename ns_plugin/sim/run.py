@@ -8,7 +8,7 @@ from statistics import fmean
 
 from msgspec import Struct
 
-from ns_plugin.core.options import Options
+from ns_plugin.core import Options
 from ns_plugin.errors import InputError
 from ns_plugin.sim import weather
 from ns_plugin.sim.bandit_engine import BanditEngine

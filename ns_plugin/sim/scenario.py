@@ -11,8 +11,8 @@ from typing import Annotated, Any
 import msgspec
 from msgspec import Meta, Struct
 
+from ns_plugin.core import REGIONS, Region, region_named
 from ns_plugin.core.radio import RADIOS
-from ns_plugin.core.regions import REGIONS, Region, region_named
 from ns_plugin.errors import InputError
 from ns_plugin.sim.recording_csv import read_recording
 from ns_plugin.textfile import printable, read_toml

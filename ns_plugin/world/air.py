@@ -9,10 +9,9 @@ import numpy as np
 from msgspec import Meta, Struct
 from numpy.typing import NDArray
 
-from ns_plugin.core.events import Reception
+from ns_plugin.core import Reception, Region
 from ns_plugin.core.radio import SNR_FLOOR_DB
-from ns_plugin.core.regions import Region
-from ns_plugin.world.recording import Reading
+from ns_plugin.world.recording import SignalReading
 
 REFERENCE_LOSS_DB = 128.95
 CAPTURE_DB = 6.0
@@ -63,7 +62,7 @@ class Packet(Struct):
     #: The SF and strengths of every packet that overlaps this one on its channel.
     rivals: list[tuple[int, list[float]]]
     #: In the `recorded` model, which has no use for the two above: what the gateway reports, if anything.
-    reading: Reading | None = None
+    reading: SignalReading | None = None
 
 
 def gateway_channels(region: Region) -> tuple[int, ...]:

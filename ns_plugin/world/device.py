@@ -6,9 +6,9 @@ from functools import lru_cache
 
 from msgspec import Struct
 
-from ns_plugin.core.events import Answer, Setting
+from ns_plugin.core import Region, Setting
+from ns_plugin.core.events import Answer
 from ns_plugin.core.radio import FRAME_OVERHEAD_BYTES, Radio, airtime_s, default_radio, milliwatts
-from ns_plugin.core.regions import Region
 
 ADR_ACK_LIMIT = 64
 ADR_ACK_DELAY = 32
@@ -17,7 +17,7 @@ LINK_CHECK_REQ_BYTES = 1
 
 
 class Quirks(Struct, frozen=True, kw_only=True):
-    """Ways in which real devices depart from the book."""
+    """Ways in which real devices depart from the specification."""
 
     refused_powers: frozenset[int] = frozenset()
     #: The radio tops out here, so the first power indices all emit the same.

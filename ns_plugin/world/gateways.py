@@ -4,9 +4,8 @@ from collections import deque
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from ns_plugin.core.events import Reception
+from ns_plugin.core import Reception, Region
 from ns_plugin.core.radio import airtime_s
-from ns_plugin.core.regions import Region
 from ns_plugin.world.air import Air, Packet
 
 #: Duty cycle is measured over an hour (ETSI EN 300 220).

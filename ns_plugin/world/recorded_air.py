@@ -5,11 +5,11 @@ from collections.abc import Iterable, Sequence
 
 import numpy as np
 
-from ns_plugin.core.events import Reception
+from ns_plugin.core import Reception
 from ns_plugin.errors import InputError
 from ns_plugin.world.air import Air, Packet, Physics, stream
 from ns_plugin.world.device import EndDevice
-from ns_plugin.world.recording import Reading, Recording, Trace
+from ns_plugin.world.recording import Recording, SignalReading, Trace
 
 
 class RecordedAir(Air):
@@ -84,7 +84,7 @@ class RecordedAir(Air):
             packet.reading = self.recording.reading(trace, used[-1], dbm)
         return packet
 
-    def _reading(self, packet: Packet) -> Reading | None:
+    def _reading(self, packet: Packet) -> SignalReading | None:
         return None if self.offline else packet.reading
 
     def snr(self, packet: Packet, gateway: int) -> float | None:

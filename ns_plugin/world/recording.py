@@ -1,4 +1,4 @@
-"""Real transmissions from a site, and the rule that lends one of them to a simulated transmission."""
+"""Real transmissions from a site, and the choice of one to stand for a simulated transmission."""
 
 import math
 from bisect import bisect
@@ -6,7 +6,7 @@ from collections.abc import Collection, Iterable, Sequence
 from typing import NamedTuple
 
 
-class Reading(NamedTuple):
+class SignalReading(NamedTuple):
     """What the gateway reported."""
 
     rssi: float
@@ -21,7 +21,7 @@ class RecordedFrame(NamedTuple):
     sf: int
     dbm: float
     frequency_hz: int
-    reading: Reading | None
+    reading: SignalReading | None
 
 
 class Trace(NamedTuple):
@@ -29,7 +29,7 @@ class Trace(NamedTuple):
 
     dbm: float
     times: list[float]
-    readings: list[Reading | None]
+    readings: list[SignalReading | None]
 
     def neighbours(self, time: float, used: Collection[int] = ()) -> tuple[int, int]:
         """The indices of the last transmission before `time` and the first after it, passing over `used`.
@@ -84,7 +84,7 @@ class Recording:
         by_power = self._traces[device, sf, frequency_hz]
         return by_power[max((power for power in by_power if power <= dbm), default=min(by_power))]
 
-    def reading(self, trace: Trace, index: int, dbm: float) -> Reading | None:
+    def reading(self, trace: Trace, index: int, dbm: float) -> SignalReading | None:
         """What a transmission of `trace` gives at `dbm`.
 
         More power raises the readings but never saves a lost frame. With less, nothing is known to arrive.
@@ -97,7 +97,7 @@ class Recording:
         snr = reading.snr + gain_db
         # The RSSI is signal plus noise, and only the signal changes.
         rise_db = 10 * math.log10((1 + 10 ** (snr / 10)) / (1 + 10 ** (reading.snr / 10)))
-        return Reading(float(round(reading.rssi + rise_db)), min(snr, self._highest_snr))
+        return SignalReading(float(round(reading.rssi + rise_db)), min(snr, self._highest_snr))
 
     def best_channel_hz(self, device: int, sfs: Sequence[int]) -> int:
         """Of the channels on which the device tried all `sfs`, the one that delivered most at full power."""

@@ -128,7 +128,7 @@ def emulate(browser, width, height=900, *, dark=False, scale=1):
     browser.execute_cdp_cmd("Emulation.setEmulatedMedia", {"features": [scheme]})
 
 
-class Reply(NamedTuple):
+class HttpReply(NamedTuple):
     status: int
     headers: http.client.HTTPMessage
     text: str
@@ -150,7 +150,7 @@ class Visitor:
             connection.request(method, path, None if form is None else urlencode(form), sent)
             reply = connection.getresponse()
             self.cookie = reply.headers.get("Set-Cookie", self.cookie).partition(";")[0]
-            return Reply(reply.status, reply.headers, reply.read().decode())
+            return HttpReply(reply.status, reply.headers, reply.read().decode())
 
     def get(self, path, headers=None):
         return self.send("GET", path, headers=headers)

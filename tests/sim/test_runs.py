@@ -1,4 +1,4 @@
-"""Whole runs: against theory, against each other, and under each change of weather."""
+"""Whole runs: against theory, against each other, and under each kind of change to the links."""
 
 import math
 

@@ -6,10 +6,10 @@ from ns_plugin.core.regions import REGIONS
 from ns_plugin.errors import InputError
 from ns_plugin.world.device import EndDevice
 from ns_plugin.world.recorded_air import RecordedAir
-from ns_plugin.world.recording import Reading, RecordedFrame, Recording
+from ns_plugin.world.recording import SignalReading, RecordedFrame, Recording
 
 A, B = 865_900_000, 866_100_000
-GOOD = Reading(-110.0, 0.0)
+GOOD = SignalReading(-110.0, 0.0)
 
 
 def trace(readings, device="a", sf=7, dbm=14, hz=A):
@@ -27,7 +27,7 @@ def heard(air, time=50, device=0, hz=A, sf=7, dbm=14, repeat=False):
 
 
 def numbered(count):
-    return [Reading(-100.0, float(i)) for i in range(count)]
+    return [SignalReading(-100.0, float(i)) for i in range(count)]
 
 
 def test_a_transmission_takes_the_real_one_just_before_or_after_and_the_recording_loops():
@@ -59,7 +59,7 @@ def test_more_repeats_than_real_transmissions_reuse_them():
 
 def test_an_unmeasured_power_has_the_fate_of_the_next_lower_one():
     assert heard(air_of(trace([GOOD] * 2), trace([None] * 2, dbm=8)), dbm=12) is None
-    air = air_of(trace([GOOD] * 2), trace([Reading(-117.0, -7.0)] * 2, dbm=8))
+    air = air_of(trace([GOOD] * 2), trace([SignalReading(-117.0, -7.0)] * 2, dbm=8))
     assert heard(air, dbm=12) == (-116, -3)
     assert heard(air, dbm=20) == (-106, 0), "no SNR is higher than the highest recorded"
 

@@ -2,13 +2,13 @@
 
 from typing import Any
 
-from ns_plugin.core.events import Join, Reception, Uplink
+from ns_plugin.core import Join, Reception, Uplink
 from ns_plugin.core.options import is_ours
 from ns_plugin.errors import MalformedEvent
 from ns_plugin.replay.readers import fields as read
 from ns_plugin.replay.readers.fields import Fields, LoggedEvent, LoraRate, fields_of
 
-#: The server's own times, best first. A gateway's clock may be anything.
+#: The server's own times, best first. A gateway's clock may be wrong.
 _TIME_KEYS = ("time", "publishedat", "timestamp", "date")
 _DR_LEFT_OUT = "Uplinks with neither dr nor a spreading factor are taken as DR0, which v4 may leave out."
 

@@ -11,7 +11,7 @@ from typing import Any
 
 from msgspec import structs
 
-from ns_plugin.core.events import Uplink
+from ns_plugin.core import Uplink
 from ns_plugin.errors import MalformedEvent
 from ns_plugin.replay.objects import decode_leniently
 from ns_plugin.replay.readers import chirpstack

@@ -8,7 +8,7 @@ from datetime import UTC, datetime
 from functools import lru_cache
 from typing import Any, NamedTuple
 
-from ns_plugin.core.events import Downlink, Join, Reception, Uplink
+from ns_plugin.core import Downlink, Join, Reception, Uplink
 from ns_plugin.errors import MalformedEvent
 from ns_plugin.textfile import printable
 

@@ -5,7 +5,7 @@ A frame carries a DevAddr and no DevEUI. Unlike an event it shows LinkADRReq and
 
 import re
 
-from ns_plugin.core.events import Downlink, Uplink
+from ns_plugin.core import Downlink, Uplink
 from ns_plugin.replay.readers import chirpstack, phy_payload
 from ns_plugin.replay.readers import fields as read
 from ns_plugin.replay.readers.fields import Fields, LoggedEvent, fields_of

@@ -2,7 +2,7 @@
 
 import re
 
-from ns_plugin.core.events import Join, Uplink
+from ns_plugin.core import Join, Uplink
 from ns_plugin.replay.readers import fields as read
 from ns_plugin.replay.readers.fields import Fields, LoggedEvent, fields_of
 

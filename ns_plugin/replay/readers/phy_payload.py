@@ -10,7 +10,7 @@ import struct
 from typing import NamedTuple
 
 from ns_plugin.chirpstack.entries import Entry, UplinkFrame
-from ns_plugin.core.events import Downlink, Mac
+from ns_plugin.core import Downlink, Mac
 from ns_plugin.errors import MalformedEvent
 from ns_plugin.replay.readers import fields as read
 from ns_plugin.replay.readers.fields import Fields, fields_of

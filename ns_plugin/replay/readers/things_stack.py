@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from ns_plugin.core.events import Join, Uplink
+from ns_plugin.core import Join, Uplink
 from ns_plugin.errors import MalformedEvent
 from ns_plugin.replay.readers import fields as read
 from ns_plugin.replay.readers.fields import Fields, LoggedEvent, fields_of

@@ -4,7 +4,7 @@ from abc import ABC, abstractmethod
 
 import numpy as np
 
-from ns_plugin.core.events import Setting
+from ns_plugin.core import Setting
 from ns_plugin.core.radio import FRAME_OVERHEAD_BYTES, airtime_s
 from ns_plugin.sim.fleet import Fleet, paper_cost
 from ns_plugin.world.air import Floats

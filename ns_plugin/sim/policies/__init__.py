@@ -10,7 +10,7 @@ POLICIES: dict[str, type[SimulatedPolicy]] = {
     "cucb": service.CucbPolicy,
     "bayes-hybrid": sdk.BayesHybrid,
     "bayes-distributed": sdk.BayesDistributed,
-    "chirpstack": stock.ChirpStack,
+    "chirpstack": stock.ChirpStackAdr,
     "chirpstack-15": stock.ChirpStack15,
     "adr-plus": stock.AdrPlus,
     "tts": stock.ThingsStack,

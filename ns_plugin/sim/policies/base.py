@@ -1,6 +1,6 @@
-"""What a policy can do. Every hook does nothing until a subclass says otherwise."""
+"""The hooks through which a simulated policy sees and steers a run. By default they do nothing."""
 
-from ns_plugin.core.events import Reception, Setting
+from ns_plugin.core import Reception, Setting
 from ns_plugin.sim.fleet import ControlMessage, Fleet
 from ns_plugin.world.device import Frame
 from ns_plugin.world.gateways import Sent

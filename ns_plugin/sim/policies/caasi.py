@@ -4,7 +4,8 @@ from itertools import count
 from typing import NamedTuple
 
 from node_sdk.cucb import Cucb, sf_bonuses
-from ns_plugin.core.caasi import MIN_PDR, Survey, allocate
+from ns_plugin.core import allocate
+from ns_plugin.core.caasi import MIN_PDR, Survey
 from ns_plugin.core.radio import FRAME_OVERHEAD_BYTES, airtime_s, milliwatts
 from ns_plugin.sim.fleet import ControlMessage, Fleet
 from ns_plugin.sim.policies.base import SimulatedPolicy

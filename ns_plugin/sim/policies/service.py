@@ -2,14 +2,22 @@
 
 from msgspec import structs
 
+from ns_plugin.core import (
+    Device,
+    Downlink,
+    Event,
+    Join,
+    Mac,
+    Network,
+    Options,
+    Outcome,
+    Reception,
+    Setting,
+    Uplink,
+    step,
+)
 from ns_plugin.core.channel_mask import masks_for
-from ns_plugin.core.events import Downlink, Event, Join, Mac, Reception, Setting, Uplink
-from ns_plugin.core.machine import step
-from ns_plugin.core.network import Network
-from ns_plugin.core.options import Options
-from ns_plugin.core.outcome import Outcome
 from ns_plugin.core.radio import RADIATED
-from ns_plugin.core.state import Device
 from ns_plugin.sim.fleet import ControlMessage, Fleet
 from ns_plugin.sim.policies.base import SimulatedPolicy
 from ns_plugin.world.device import Frame
@@ -20,7 +28,7 @@ _PLAIN = Mac()
 
 
 class ServicePolicy(SimulatedPolicy):
-    """The server has answered an uplink before the core hears of it, which gives the real delay."""
+    """The core hears of an uplink only after the server has answered it, so commands wait as real ones do."""
 
     core_policy: str
 

@@ -1,12 +1,12 @@
 """The ADR algorithms that operators have today. All run on ChirpStack's session bookkeeping."""
 
-from ns_plugin.core.events import Setting
+from ns_plugin.core import Setting
 from ns_plugin.core.radio import SNR_FLOOR_DB
 from ns_plugin.sim.policies.base import SimulatedPolicy
 from ns_plugin.world.server import HISTORY, Session, default_adr, nb_trans_for_loss
 
 
-class ChirpStack(SimulatedPolicy):
+class ChirpStackAdr(SimulatedPolicy):
     """ChirpStack's default algorithm, with its default margin of 10 dB."""
 
 
@@ -33,7 +33,7 @@ class ThingsStack(SimulatedPolicy):
     def adr(session: Session) -> Setting:
         dr, power, nb_trans = session.setting
         f_cnts = session.f_cnts
-        # Until the history is full, 2.5 dB more is kept in hand.
+        # Until the history is full, it keeps 2.5 dB more margin.
         safety_db = 2.5 if len(f_cnts) < HISTORY else 0.0
         margin = max(session.snrs) - SNR_FLOOR_DB[session.region.sfs[dr]] - session.margin_db - safety_db
         faster = min(int(margin / 2.5), session.max_dr - dr)
@@ -46,3 +46,7 @@ class ThingsStack(SimulatedPolicy):
             span = f_cnts[-1] - f_cnts[0] + 1
             nb_trans = nb_trans_for_loss(nb_trans, (span - len(f_cnts)) / span)
         return Setting(dr, power, nb_trans)
+
+
+#: The name in the first release.
+ChirpStack = ChirpStackAdr
