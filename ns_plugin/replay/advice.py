@@ -128,9 +128,9 @@ def _notes_on_advice(verdict: Verdict, device: DeviceHistory, adviser: Adviser) 
         yield f"Tentative: fewer than {FEW_FRAMES} frame{' counter' * device.is_counter_stuck}s."
         return
     unexplained, measured_loss = adviser.correction.frame_loss, 1 - device.recent.pdr
-    if min(unexplained, measured_loss) >= NOTABLE_LOSS and unexplained >= NOTABLE_SHARE * measured_loss:
+    if (share := min(unexplained, measured_loss)) >= NOTABLE_LOSS and share >= NOTABLE_SHARE * measured_loss:
         yield (
-            f"Signal, channels and load do not explain the loss of {unexplained:.0%} of its frames. "
+            f"Signal, channels and load do not explain the loss of {share:.0%} of its frames. "
             "A log cannot test whether repeats would help, so the advice spends nothing on that: "
             "check the backhaul, the firmware's counter, and whether the log is complete."
         )

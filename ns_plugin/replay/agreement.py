@@ -37,6 +37,12 @@ def in_agreement(arms: Arms, recent: LastFrames) -> tuple[Arms, float]:
     if margins_db and arms.device.link.paths[0].measured:
         signal = signal_loss(margins_db, arms.region.sfs[arms.device.session.setting.dr])
         arms = _with_signal_loss_raised(_with_signal_loss_limited(arms, signal), signal)
+    most_lost = 1 - min(recent.pdr, recent.pdr_of_last(NEWEST_FRAMES))
+    if (
+        recent.frames >= NEWEST_FRAMES
+        and (own := arms.forecast().correction).frame_loss > most_lost + LEAST_LOSS
+    ):
+        arms = _changed(arms, correction=structs.replace(own, frame_loss=most_lost))
     error = max(LEAST_LOSS, sqrt((recent.pdr * (1 - recent.pdr) + 1 / recent.frames) / recent.frames))
     if _delivery(arms) > (most := recent.pdr + error):
         if signal is not None and signal.likeliest >= LEAST_LOSS:

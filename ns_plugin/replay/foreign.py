@@ -63,6 +63,12 @@ _BY_TEXT = (
     ),
     (r'"updf"|\[S2E:', "a Basics Station log", "save the gateway's MQTT topic, or " + SAVE_EVENTS),
     (r'"macPayload"', "ChirpStack v3's LoRaWAN frames", SAVE_EVENTS),
+    (
+        r'"sub_category"',
+        "Helium Console's event log",
+        "save what an HTTP or MQTT integration receives, which has DevEUIs",
+    ),
+    (r"(?m)\A.*\breceived_at\b.*\brx_info\b", "ChirpStack v3's table device_up", SAVE_EVENTS),
     (r'"hardware_serial"', "uplinks of The Things Network v2", _MOVE),
     (r'"DevEUI_uplink"', "uplinks of Actility ThingPark", _MOVE),
     (r'"WirelessDeviceId"', "uplinks of AWS IoT Core for LoRaWAN", _MOVE),

@@ -51,12 +51,12 @@ def with_data_rate(
     if region is not None and rate is not None:
         is_steered = rate.bandwidth_khz == 125 and rate.sf in region.sfs
         stated = region.sfs.index(rate.sf) if is_steered else region.max_dr + 1
-        if not has_dr:
-            dr = stated
-        elif stated != min(dr, region.max_dr + 1):
+        if has_dr and stated != min(dr, region.max_dr + 1):
             caveat = (
                 f"The log's spreading factors are not those of its data rates in {region.name} (--region)."
             )
+        if not has_dr or (dr == 0 and is_steered):  # A converter writes 0 for a dr that was missing.
+            dr = stated
     elif not has_dr and rate is None:
         unsupported = unsupported or NO_DATA_RATE
     unsupported = unsupported or ("" if uplink.receptions else NO_GATEWAYS)

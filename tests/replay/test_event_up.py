@@ -62,6 +62,7 @@ EXPORTS = {
     "psql csv": table(),
     "no header": table(header=False),
     "the manual's query": table(data=None, payload_size="20", deduplication_id=None, object=None),
+    "NULL cells": table(dr="NULL", object="\\N"),
     "psql aligned": unquoted(" | ", "\n-----+-----") + "(28 rows)\n",
     "copy text": unquoted("\t").replace("\\", "\\\\"),
     "row_to_json": lines(ROWS),
@@ -142,3 +143,14 @@ def test_a_wrapped_list_may_be_any_length_and_a_row_may_not(read, monkeypatch):
         assert (read(text)["received"], read(text)["skipped"]) == (28, 0)
     with pytest.raises(InputError, match="line 2: a row, or the text between two, is over the limit"):
         read(table(object="x" * 9000))
+
+
+@pytest.mark.parametrize("separator", ",.'\N{NARROW NO-BREAK SPACE}")
+def test_a_counter_may_have_its_thousands_set_apart(read, separator):
+    answer = read(table(f_cnt=lambda cell: f"{int(cell) + 990:,}".replace(",", separator)))
+    assert (answer["received"], answer["lost"], answer["devices"][0].resets) == (28, 2, 0)
+
+
+def test_a_counter_with_a_fraction_is_not_rounded(read):
+    with pytest.raises(InputError, match="a wrong fCnt"):
+        read(table(f_cnt=lambda cell: f"{cell}.5"))

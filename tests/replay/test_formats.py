@@ -79,6 +79,11 @@ def test_the_region_numbers_a_stated_spreading_factor(read):
     assert device.current.dr == 3
 
 
+def test_a_stated_spreading_factor_outranks_a_dr_of_0(read):
+    (device,) = read([event | {"dr": 0} for event in EVENTS])["devices"]
+    assert device.current.sf == read(PLAIN)["devices"][0].current.sf < 12
+
+
 def test_a_wide_channel_is_not_taken_for_125_khz(read):
     (device,) = read(FORMS["helium"].replace("BW125", "BW500"))["devices"]
     assert (device.received, device.advice) == (27, None)
@@ -126,6 +131,8 @@ FOREIGN = {
     "The Things Network v2": lines([{"hardware_serial": EUI, "counter": 2}]),
     "without radio data.*field_mask": lines([{"end_device_ids": IDS, "uplink_message": {"f_port": 1}}]),
     "header lacks rx_info, tx_info.*from event_up": "time;DevEUI;fCnt\n1;2;3\n" * 60_000,
+    "Helium Console's event log": lines([{"category": "uplink", "sub_category": "uplink_confirmed"}]),
+    "v3's table device_up": "id,received_at,dev_eui,dr,f_cnt,rx_info\n1,2,3,4,5,6\n",
     "an SQL dump": "INSERT INTO event_up VALUES ('{}');\n",
     "a server's own log": "2025-01-01T00:00:00Z  INFO chirpstack::uplink: Uplink received\n",
     "a web page": "<!DOCTYPE html>\n<html><style>p { color: red }</style>",

@@ -221,3 +221,9 @@ def test_weak_channels_may_outnumber_the_others(read):
     assert device.current.predicted_pdr == pytest.approx(device.recent_pdr, abs=0.07)
     assert device.advice.nb_trans > 1
     assert "do not explain" not in said
+
+
+def test_no_more_loss_is_called_unexplained_than_was_measured(read):
+    device, said = only(read([up(n) for n in range(1, 40) if n not in (5, 9, 20)]))
+    assert device.unexplained_loss <= 0.1
+    assert "the loss of 8% of its frames" in said

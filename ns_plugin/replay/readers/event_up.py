@@ -25,6 +25,10 @@ _PLACEHOLDER = re.compile(r"[\[<]?(?:binary data|blob|null|\d+ bytes)[\]>]?", re
 _BASE64_OR_HEX = re.compile(r"(?:[\w+/-]{4})*(?:[\w+/-]{2}==|[\w+/-]{3}=)?|(?:[0-9a-fA-F]{2})+", re.ASCII)
 #: One byte of a bytea that is written as text, by DBeaver or with `bytea_output = escape`.
 _BYTE = re.compile(r"\\+[0-3][0-7]{2}|\\u[0-9a-fA-F]{4}|\\.|.", re.DOTALL)
+#: How pgAdmin, DBeaver and COPY write an empty cell.
+_NULLS = ("NULL", "[NULL]", "[null]", "\\N")
+#: A spreadsheet's 12,345, 12.345, 12 345 or 12'345.
+_GROUPED_DIGITS = re.compile(r"[1-9]\d{0,2}(?:[,.'\u2019\s]\d{3})+")
 _ROUNDED = re.compile(r"\d(?:[.,]\d+)?E[+-]\d+", re.IGNORECASE)
 _LOCAL_TIME = re.compile(
     r"(\d{1,4})([-./]) ?(\d\d?)\2 ?(\d{1,4})\.?,? +(\d\d?):(\d\d)(:\d\d(?:\.\d+)?)?\s*([AP]M)?", re.IGNORECASE
@@ -46,6 +50,9 @@ def matches(fields: Fields) -> bool:
 
 
 def parse(fields: Fields) -> LoggedEvent | None:
+    fields = {key: "" if value in _NULLS else value for key, value in fields.items()}
+    if isinstance(counter := fields["fcnt"], str) and _GROUPED_DIGITS.fullmatch(counter):
+        fields["fcnt"] = re.sub(r"\D", "", counter)
     dev_eui = read.text(fields["deveui"])
     is_rounded = bool(_ROUNDED.fullmatch(dev_eui))
     time, ambiguous_times = _time(fields.get("time"))

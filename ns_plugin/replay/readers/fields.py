@@ -87,7 +87,9 @@ def number(value: Any, key: str, low: float, high: float) -> float:
 
 def frame_counter(fields: Fields) -> int:
     """JSON omits zeros, so a missing counter is 0."""
-    return int(number(fields.get("fcnt", 0), "fCnt", 0, 2**32 - 1))
+    if not (counter := number(fields.get("fcnt", 0), "fCnt", 0, 2**32 - 1)).is_integer():
+        raise MalformedEvent("an uplink with a wrong fCnt")
+    return int(counter)
 
 
 def text(value: Any) -> str:
