@@ -6,6 +6,9 @@ from typing import NamedTuple
 
 from ns_plugin.control.v1 import control_pb2 as pb
 
+#: A count of frames within this many standard deviations of an even share is not shaded.
+CHANCE_DEVIATIONS = 2
+
 
 class Measure(NamedTuple):
     title: str
@@ -19,8 +22,8 @@ MEASURES = {
     "frames": Measure(
         "Frames",
         "Frames that arrived on each channel, against an even share of the row. Devices hop evenly, "
-        "so a channel far under 100% loses frames. Devices with the SDK choose their channels, so "
-        "a row in which most have it is not shaded.",
+        "so a channel far under 100% loses frames. What may be chance is not shaded, nor is a row in which "
+        "most devices have the SDK and choose their channels.",
         (35, 60, 80, 120, 150),
         "%",
     ),
@@ -67,7 +70,9 @@ def _squares(cell: pb.Cell, columns: list[int], measure: str) -> list[Square]:
         if measure == "frames" and frames:
             value = 100 * channel.frames * len(cell.channels) / frames
             text = f"{value:.0f}%"
-            if 2 * cell.sdk > cell.devices:
+            even = frames / len(cell.channels)
+            may_be_chance = not channel.weak and (channel.frames - even) ** 2 < CHANCE_DEVIATIONS**2 * even
+            if may_be_chance or 2 * cell.sdk > cell.devices:
                 value = 100
         elif measure == "snr" and channel.HasField("snr_db"):
             value, text = channel.snr_db - mean_db, f"{channel.snr_db:z.1f}"

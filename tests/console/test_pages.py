@@ -7,7 +7,7 @@ import time
 import pytest
 from redis.exceptions import ConnectionError as RedisDown
 
-from ns_plugin.console import pages
+from ns_plugin.console import heatmap, pages
 from ns_plugin.control import servicer
 from ns_plugin.control.v1 import control_pb2 as pb
 from ns_plugin.core.options import Mode
@@ -189,3 +189,10 @@ def test_a_fault_is_shown_as_text_and_pause_is_still_offered(demo, visitor, monk
     assert "Redis failed (<b>refused</b>)" in words(reply, 503) and "<b>" not in reply.text
     visitor.change("/pause")
     assert demo.paused()
+
+
+@pytest.mark.parametrize(("even", "shade"), [(6, 3), (600, 0)])
+def test_the_heat_map_does_not_shade_what_may_be_chance(even, shade):
+    channels = [pb.Channel(frequency_hz=n, frames=even if n else even / 4) for n in range(8)]
+    (drawn,) = heatmap.by_region([pb.Cell(devices=1, channels=channels)], "frames")
+    assert drawn.rows[0][1][0].shade == shade

@@ -27,7 +27,7 @@ def delayed(function):
 @in_loop
 async def test_copies_share_their_ground_and_wait_for_a_slow_service(monkeypatch):
     monkeypatch.setattr(Worker, "apply", delayed(Worker.apply))
-    monkeypatch.setattr(outbox, "_write", delayed(outbox._write))
+    monkeypatch.setattr(outbox, "write_variable", delayed(outbox.write_variable))
     async with open_stage(Layout(devices=3, seed=2)) as demo:
         store = demo.service.replica.context.store
         for _ in range(12):
