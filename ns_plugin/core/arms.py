@@ -133,7 +133,7 @@ class Arms:
 
     def most_copies(self, dr: int, power: int) -> int:
         """The transmissions per frame that the limits allow at a rate and power in `drs` and `powers`."""
-        limits, most = self._limits, self.options.max_nb_trans
+        limits, most = self._limits, guard.most_copies(self.device, self.options)
         if limits.need_db < inf:
             spare_db = 0.0 if (dr, power) == self.device.session.setting[:2] else SPARE_MARGIN_DB
             if self.need_db(dr, power) > max(limits.need_db - spare_db, limits.least_need_db):

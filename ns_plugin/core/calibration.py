@@ -9,7 +9,7 @@ steps back. Old counts fade, so the experiment is repeated now and then.
 from math import ceil, exp, log, sqrt
 
 import numpy as np
-from msgspec import Struct
+from msgspec import Struct, structs
 from numpy.typing import NDArray
 
 from ns_plugin.core.events import Setting
@@ -121,6 +121,9 @@ class Calibration(Struct, array_like=True):
     #: Frames since the last fit, and the weight of the evidence that they hold.
     frames_since_fit: int = 0
     evidence: int = 0
+    #: Set by `repeat_check`: it found nothing against repeats; or the frames for which they count as wasted.
+    repeats_checked: bool = False
+    repeats_retry_in: int = 0
 
     def at(self, setting: Setting) -> Measurement:
         """The counts at `setting`, which is now the one in use."""
@@ -181,6 +184,8 @@ class Calibration(Struct, array_like=True):
                 for each in idle:
                     each.scale(0.5)
                 self.correction = _posterior_means(self.measurements, several_gateways)
+        if self.repeats_retry_in:
+            self.correction = structs.replace(self.correction, wasted_repeats=1.0, sends_once=1.0)
 
 
 def _posterior_means(measurements: list[Measurement], several_gateways: bool) -> Correction:

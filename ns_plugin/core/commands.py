@@ -17,7 +17,7 @@ from ns_plugin.core.command_states import (
 )
 from ns_plugin.core.events import Answer, Downlink, Setting, Uplink
 from ns_plugin.core.outcome import Outcome
-from ns_plugin.core.state import CommandState, Device, Session
+from ns_plugin.core.state import IGNORED_RATES, CommandState, Device, Session
 
 __all__ = [
     "FREE_RETRIES",
@@ -42,9 +42,8 @@ ACK_LIMIT, ACK_DELAY = 64, 32
 LOCK_OUT_REFUSALS = 2
 #: Frames for which the power may be one of two values before it counts as unknown.
 MAX_UNCERTAIN_FRAMES = 16
-#: A device that has ignored this many changes of rate in a row is asked again only after a wait, which
-#: starts at this many frames and doubles.
-IGNORED_RATES, RATE_RETRY_FRAMES = 2, 128
+#: A device that keeps its own rate is asked again after this many frames, then after twice as many.
+RATE_RETRY_FRAMES = 128
 #: Frames over which a device's own changes of rate are averaged.
 RATE_DROP_FRAMES = 200
 _WANTED = CommandState.WANTED

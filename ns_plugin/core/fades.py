@@ -52,6 +52,10 @@ class Fades(Struct, array_like=True, gc=False):
     def deviation_db(self) -> float:
         return _DEVIATIONS_PER_MEAN_ERROR * self.error_db
 
+    @property
+    def is_recurring(self) -> bool:
+        return self.heard is not None and self.heard.count > 1.2
+
     def observe(self, level_db: float, lost: int, need_db: float, improbable: bool) -> bool:
         """Take a frame's best level. True if it, or the `lost` frames before it, fell in a fade.
 

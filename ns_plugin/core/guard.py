@@ -9,12 +9,13 @@ from math import inf
 from ns_plugin.core.options import Options
 from ns_plugin.core.radio import FRAME_OVERHEAD_BYTES, SUPPLY_VOLTS, airtime_s
 from ns_plugin.core.regions import Region
-from ns_plugin.core.state import Device
+from ns_plugin.core.state import IGNORED_RATES, Device
 from ns_plugin.core.transmitter import Transmitter
 
 YEAR_S = 365.25 * 86_400
 #: Of a limit on airtime or energy, this much is used. The rest is for MAC commands and downlinks.
 USABLE_SHARE = 0.98
+DEFAULT_TARGET = Options().target_pdr
 
 
 class Limit(StrEnum):
@@ -75,6 +76,16 @@ def power_indices(device: Device, region: Region, radio: Transmitter) -> list[in
     return [index for index in possible if index in accepted] or [
         possible[min(2, len(possible) - 1) if low else 0]
     ]
+
+
+def most_copies(device: Device, options: Options) -> int:
+    """A device that ignores changes of rate repeats only for an operator who has raised its target.
+
+    Its firmware chooses what a frame costs, and repeats would multiply that.
+    """
+    if device.abilities.ignored_rates >= IGNORED_RATES and options.target_pdr <= DEFAULT_TARGET:
+        return 1
+    return options.max_nb_trans
 
 
 def frame_airtime_s(device: Device, region: Region, dr: int) -> float:

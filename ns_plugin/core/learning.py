@@ -3,8 +3,8 @@
 from math import sqrt
 from operator import attrgetter
 
-from ns_plugin.core import assignment, channel_survey, commands
-from ns_plugin.core.arms import Arms
+from ns_plugin.core import assignment, channel_survey, commands, repeat_check
+from ns_plugin.core.arms import SNR_MARGIN_DB, Arms
 from ns_plugin.core.assignment import ASSIGNMENT_FRAMES, REVIEW_FRAMES, assign, unassign
 from ns_plugin.core.caasi import Survey
 from ns_plugin.core.calibration import Calibration, Correction
@@ -12,9 +12,10 @@ from ns_plugin.core.events import Setting, Uplink
 from ns_plugin.core.fades import Fades
 from ns_plugin.core.forecast import Forecast, collision
 from ns_plugin.core.link import IMPOSSIBLE_RUN, Levels, Link
-from ns_plugin.core.network import SATURATED_SNR_DB
+from ns_plugin.core.network import ASSUMED_NOISE_DBM, SATURATED_SNR_DB
 from ns_plugin.core.outcome import Outcome
 from ns_plugin.core.policies import BY_NAME
+from ns_plugin.core.state import Device
 from ns_plugin.core.transmitter import transmitter
 
 __all__ = [
@@ -73,9 +74,22 @@ def review_after_join(arms: Arms, uplink: Uplink, levels: Levels) -> None:
     if error_db < MOVED_DEVIATIONS * spread_db:
         link.loosen(max(error_db, spread_db / 2))
     else:
-        device.link, device.calibration, device.fades = Link(), Calibration(), Fades()
-        device.survey = Survey()
-        device.power.follow("")
+        _forget_link(device)
+
+
+def _review_noise(arms: Arms) -> None:
+    """Once the noise floor is measured, drop levels that RSSI overstated because it was assumed too low."""
+    link = arms.device.link
+    noise_dbm = arms.network.gateway(link.paths[0].gateway).noise_dbm if link.paths else None
+    if noise_dbm is not None:
+        link.assumes_noise = False
+        if noise_dbm > ASSUMED_NOISE_DBM + SNR_MARGIN_DB:
+            _forget_link(arms.device)
+
+
+def _forget_link(device: Device) -> None:
+    device.link, device.calibration, device.fades, device.survey = Link(), Calibration(), Fades(), Survey()
+    device.power.follow("")
 
 
 def learn(
@@ -83,6 +97,8 @@ def learn(
 ) -> None:
     """`before` was the setting of the previous uplink that we heard."""
     device, options = arms.device, arms.options
+    if device.link.assumes_noise:
+        _review_noise(arms)
     link, session = device.link, device.session
     if options.excluded_gateways:
         link.forget(options.excluded_gateways)
@@ -129,7 +145,17 @@ def _update_link(
     link.hear(levels, arms.need_db(setting.dr, setting.power), device.copies(setting), uplink.frequency_hz)
     receptions = uplink.receptions
     snr_db = receptions[0].snr if len(receptions) == 1 else max(map(_SNR, receptions), default=0.0)
-    link.snr_level_db = snr_db + arms.backoff_db(setting.power) if snr_db >= SATURATED_SNR_DB else None
+    if link.paths and (snr_db >= SATURATED_SNR_DB or link.snr_level_db is not None):
+        _note_snr_level(arms, snr_db)
+
+
+def _note_snr_level(arms: Arms, snr_db: float) -> None:
+    """Where SNR saturates RSSI stands in, and stays in doubt until an SNR bears the belief out."""
+    link, is_saturated = arms.device.link, snr_db >= SATURATED_SNR_DB
+    best, level_db = link.paths[0], snr_db + arms.backoff_db(arms.device.session.setting.power)
+    link.snr_level_db = level_db if is_saturated or level_db < best.mean_db - SNR_MARGIN_DB else None
+    if is_saturated and arms.network.gateway(best.gateway).noise_dbm is None:
+        link.assumes_noise = True
 
 
 def _expect_collisions(arms: Arms, setting: Setting) -> None:
@@ -163,7 +189,9 @@ def _compare_with_prediction(arms: Arms, during_gap: Setting, lost: int) -> None
         _count_at(arms, during_gap, 0, lost)
         lost = 0
     _count_at(arms, setting, 1, lost)
-    if calibration.is_due():
+    is_judged = repeat_check.judge(calibration)
+    device.link.needs_decision |= is_judged
+    if is_judged or calibration.is_due():
         old, miss = calibration.correction, calibration.measurements[0].miss
         calibration.fit(several_gateways=len(device.link.paths) > 1)
         if old is not None and (new := calibration.correction) is not None:

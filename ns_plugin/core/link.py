@@ -115,9 +115,11 @@ class Link(Struct, array_like=True):
     #: Of the errors of successive readings at the best gateway; and the last one, in standard deviations.
     autocorrelation: float = 0.0
     last_error: float = 0.0
-    #: The last frame's level by its SNR alone, if that was saturated and so RSSI stood in.
+    #: The last frame's level by its SNR alone, for as long as the belief rests on RSSI.
     snr_level_db: float | None = None
     trend: Trend = field(default_factory=Trend)
+    #: Its levels come from RSSI, at a gateway whose noise floor has not been measured yet.
+    assumes_noise: bool = False
 
     drift_db2 = stored_as("wander_db2", float)
     needs_decision = stored_as("news", bool)
@@ -179,10 +181,11 @@ class Link(Struct, array_like=True):
         """Learn from frames that no gateway heard. `after` are the levels of the frame that followed.
 
         A loss counts only by the chance that it is none of those which the `correction` accounts for.
+        Where no gateway reports a level, losses are all that shows a weak signal, so they count in full.
         """
         misses, miss = min(frames * nb_trans, MAX_MISSES), self._miss_chance(need_db)
         lost, weight = miss**nb_trans, 1.0
-        if correction is not None:
+        if correction is not None and any(path.measured for path in self.paths):
             lost, weight = correction.frames_lost(miss, nb_trans), correction.explained_share(miss, nb_trans)
         chance = lost ** (misses / nb_trans)
         self.needs_decision |= chance < ODD_RUN

@@ -69,6 +69,8 @@ class Gateway(Struct, array_like=True):
             if uplink.frequency_hz in channels:
                 usual = self.channel_noise_dbm.get(uplink.frequency_hz, noise)
                 self.channel_noise_dbm[uplink.frequency_hz] = 0.9 * usual + 0.1 * noise
+        elif snr < 0 and self.noise_dbm is None and reception.rssi > ASSUMED_NOISE_DBM:
+            self.noise_dbm = float(reception.rssi)  # Under the noise, RSSI is no more than the noise.
         reading = (snr, True) if snr and snr < SATURATED_SNR_DB else self._from_rssi(reception, uplink)
         self.traffic.count(time, sf, reading[0], copies, uplink.payload_size, len(channels))
         return reading

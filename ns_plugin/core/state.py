@@ -20,6 +20,9 @@ from ns_plugin.core.sdk.state import Sdk
 from ns_plugin.core.stored_names import stored_as
 from ns_plugin.core.timing import Timing
 
+#: A device that has ignored this many changes of rate in a row is taken to keep its own.
+IGNORED_RATES = 2
+
 
 class CommandState(StrEnum):
     """Where a command stands."""

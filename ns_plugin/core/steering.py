@@ -8,7 +8,7 @@ from ns_plugin.core.events import Setting, Uplink
 from ns_plugin.core.options import Mode
 from ns_plugin.core.outcome import Outcome
 from ns_plugin.core.policies import BY_NAME
-from ns_plugin.core.state import Command, CommandState, Device, Status
+from ns_plugin.core.state import IGNORED_RATES, Command, CommandState, Device, Status
 
 __all__ = ["REQUEST_BYTES", "hold", "pay", "release", "steer"]
 
@@ -182,7 +182,7 @@ def _lease(arms: Arms, uplink: Uplink, outcome: Outcome) -> None:
 def _status(arms: Arms) -> Status:
     """Of a device that answers our commands."""
     device, correction = arms.device, arms.device.calibration.correction
-    if device.abilities.ignored_rates >= commands.IGNORED_RATES:
+    if device.abilities.ignored_rates >= IGNORED_RATES:
         return Status.RATE_FIXED
     incurable = device.fades.incurable_loss if device.fades.blackouts else 0.0
     if correction is not None and correction.frame_loss > correction.copy_loss:

@@ -4,6 +4,7 @@ from math import inf
 
 from msgspec import structs
 
+from ns_plugin.core import repeat_check
 from ns_plugin.core.arms import Arms
 from ns_plugin.core.commands import ACK_LIMIT
 from ns_plugin.core.events import Setting
@@ -33,7 +34,12 @@ def credit(arms: Arms, setting: Setting, delivered: int, lost: int) -> None:
 
 
 def choose(arms: Arms) -> tuple[Setting | None, int]:
-    device, session, costs = arms.device, arms.device.session, Costs(arms)
+    device, session = arms.device, arms.device.session
+    if session.certain and not session.confirms and device.link.weak is None:
+        test = repeat_check.setting_to_test(device.calibration)
+        if test is not None and arms.may_command(test):
+            return test, UNSETTLED_WAIT_FRAMES
+    costs = Costs(arms)
     current, quiet = session.setting, session.f_cnt - session.heard_downlink_f_cnt
     wait = _wait(device.link, quiet)
     if not (session.certain and arms.allows(current) and costs.admits(current.dr, current.power)):

@@ -6,7 +6,7 @@ from math import exp, inf
 from ns_plugin.core import stock
 from ns_plugin.core.arms import Arms
 from ns_plugin.core.events import Setting
-from ns_plugin.core.options import Options
+from ns_plugin.core.guard import DEFAULT_TARGET
 
 #: Energy counts to this power. At 1 far devices are starved; at 0 they spend without limit.
 FAIRNESS = 0.9
@@ -15,7 +15,8 @@ LOSS_PRICE = 0.78
 #: A transmission that we destroy weighs as this much of a lost frame: it may be repeated, or heard elsewhere.
 HARM_WEIGHT = 0.4
 #: Frames lost in a deep fade count this many times: they come in a run, which hides whole events.
-FADE_WEIGHT = 1.5
+#: They count more once the device has been heard in several, so that their depth is known.
+FADE_WEIGHT, RECURRING_FADE_WEIGHT = 1.5, 3.0
 #: Any link may fade without warning: for this share of frames, by this many dB on average.
 UNSEEN_FADE_SHARE, UNSEEN_FADE_DB = 0.015, 8.0
 #: A device may lose this much more than under stock ADR, or else this share of what the target allows.
@@ -28,8 +29,7 @@ OVER_STOCK_PRICE, CLEAR_GAIN = 4.0, 0.025
 SOUND_STOCK = 1.5
 #: A little unexplained loss is often a weak interferer: each dB of back-off adds this share to it.
 CAPTURE_PER_DB, MAX_CAPTURED_LOSS = 0.05, 0.05
-#: The default target, and the steps from it to any other. Each step keeps the margin in order.
-DEFAULT_TARGET = Options().target_pdr
+#: The steps from the default target to any other. Each step keeps the margin in order.
 TARGET_STEPS = (0.5, 0.7, 0.8, 0.9, 0.93, 0.95, DEFAULT_TARGET, 0.97, 0.98, 0.99, 0.995, 0.999)
 
 
@@ -136,7 +136,8 @@ class Costs:
             sf, backoff_db = self._arms.region.sfs[dr], self._arms.backoff_db(power)
             losses = self._forecast.losses(sf, backoff_db, max(copies, self._most))
             if faded := self._forecast.fade_loss(sf, backoff_db):
-                faded = FADE_WEIGHT * faded / (1 + (FADE_WEIGHT - 1) * faded)
+                weight = RECURRING_FADE_WEIGHT if self._arms.device.fades.is_recurring else FADE_WEIGHT
+                faded = weight * faded / (1 + (weight - 1) * faded)
                 losses = [loss + faded * (1 - loss) for loss in losses]
             self._known[dr, power] = losses
         return losses
