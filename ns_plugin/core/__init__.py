@@ -8,6 +8,7 @@ from ns_plugin.core.arms import Arms
 from ns_plugin.core.assignment import assign, unassign, weak_for
 from ns_plugin.core.caasi import allocate
 from ns_plugin.core.channel_plan import ChannelPlan, ChannelPlanner
+from ns_plugin.core.command_states import send_at_once
 from ns_plugin.core.directive import Directive
 from ns_plugin.core.events import Blind, Downlink, Event, Join, Mac, Reception, Setting, Uplink
 from ns_plugin.core.guard import Limit
@@ -51,6 +52,7 @@ __all__ = [  # noqa: RUF022 (grouped by purpose)
     "unassign",
     "ask_for_survey",
     "keep_score",
+    "send_at_once",
     # Questions, which change nothing.
     "Arms",
     "ranked",

@@ -55,7 +55,7 @@ def count_frames(
 
 
 def _in_outages(gateway: Gateway, start: float, end: float, missing: int) -> int:
-    """We cannot tell when each frame was sent, so the benefit of the doubt goes to the link."""
+    """How many of the `missing` frames fell in an outage. Their times are unknown, so this leans high."""
     down_s = gateway.outage_s(start, end)
     share = 2 * down_s / (end - start) if down_s else 0.0
     return missing if share >= 1 else round(missing * share)

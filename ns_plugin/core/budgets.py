@@ -13,7 +13,8 @@ REQUEST_BYTES = 17
 ON_ACK_SHARE = 0.25
 
 
-def earn(device: Device, frames: int, options: Options) -> None:
+def refill(device: Device, frames: int, options: Options) -> None:
+    """Each uplink gives a share of a command back to the device's budget."""
     if device.commands_spent:
         device.commands_spent = max(0.0, device.commands_spent - frames * options.commands_per_100 / 100)
 
@@ -35,7 +36,7 @@ def pay(arms: Arms, uplink: Uplink, size: int = REQUEST_BYTES) -> bool:
 
 
 def see_downlink(arms: Arms, downlink: Downlink) -> None:
-    """Correct the bill: in RX2, or to Class C, a downlink goes at a rate of its own and not the uplink's."""
+    """Replace the airtime that was charged in advance with the real one: RX2 and Class C have own rates."""
     device, region = arms.device, arms.region
     in_rx1_s = airtime_s(region.sfs[device.session.setting.dr], 64, region.rx1_bandwidth_hz, crc=False)
     device.downlink_s = downlink.airtime_s if downlink.airtime_s > in_rx1_s else 0.0

@@ -162,7 +162,7 @@ class Calibration(Struct, array_like=True):
         return self.evidence >= FIT_FRAMES or self.evidence > self.measurements[0].frames / 2
 
     def speed_up(self, dr: int, steps: int) -> None:
-        """Each step halves the airtime, and so the chance of meeting a downlink or an unknown sender."""
+        """Discount the counts at rates slower than `dr`, as `Link.speed_up` does its stray losses."""
         for each in self.measurements:
             if each.setting.dr < dr and each.setting.nb_trans == 1:
                 each.scale(0.5**steps)
@@ -189,7 +189,7 @@ class Calibration(Struct, array_like=True):
 
 
 def _posterior_means(measurements: list[Measurement], several_gateways: bool) -> Correction:
-    """Given that `copy_loss` is near its median, so that repeats are bought only if they probably help."""
+    """Conditioned on `copy_loss` being near its median, so that repeats are used only if likely to help."""
     weights = _LOG_PRIORS[several_gateways].copy()
     for each in measurements:
         if each.frames < 0.5:

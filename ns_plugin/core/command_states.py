@@ -57,6 +57,12 @@ def advance(device: Device, sign: CommandEvent, outcome: Outcome) -> None:
         device.lead = min(2 * device.lead + 1, MAX_LEAD)
 
 
+def send_at_once(device: Device) -> None:
+    """For a simulated server that sends our open command in reply to the uplink that led to it."""
+    if device.command is not None:
+        device.command.start = device.session.f_cnt
+
+
 def abandon(device: Device, outcome: Outcome) -> None:
     """Close our open command, whose session or lease has ended."""
     advance(device, CommandEvent.TURN_PASSED, outcome)

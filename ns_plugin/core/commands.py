@@ -87,9 +87,9 @@ def see_uplink(device: Device, uplink: Uplink, gap: int, outcome: Outcome) -> Se
         session.believed = Setting(uplink.dr, 0, session.believed.nb_trans)
     if request is not None:
         if answer is None:
-            _take_silence(device, request, uplink, gap, outcome)
+            _see_no_answer(device, request, uplink, gap, outcome)
         else:
-            _take_answer(device, request, uplink, answer, outcome)
+            _see_answer(device, request, uplink, answer, outcome)
     elif answer is not None:
         lose_track(device)
     during_gap = session.setting
@@ -111,10 +111,10 @@ def assume_full_power(session: Session, dr: int, nb_trans: int, certain: bool) -
 
 
 def lose_track(device: Device) -> None:
-    """The power is unknown. Assuming the most makes the link look no better than it is."""
+    """Mark the power as unknown, and assume the maximum, which can only understate the link."""
     session = device.session
     if session.setting.power:
-        device.link.loosen(2.0 * session.setting.power)
+        device.link.widen(2.0 * session.setting.power)
     _use(session, session.setting._replace(power=0), certain=False)
     device.calibrated = False
 
@@ -124,7 +124,7 @@ def _use(session: Session, setting: Setting, certain: bool) -> None:
     session.setting, session.certain = setting if setting.nb_trans else setting._replace(nb_trans=1), certain
 
 
-def _take_answer(device: Device, request: Setting, uplink: Uplink, answer: Answer, outcome: Outcome) -> None:
+def _see_answer(device: Device, request: Setting, uplink: Uplink, answer: Answer, outcome: Outcome) -> None:
     session = device.session
     if all(answer):
         _note_refusals(device, request, answer)
@@ -167,7 +167,7 @@ def _note_obedience(device: Device, ignored: bool) -> None:
         device.session.next_decision = 0
 
 
-def _take_silence(device: Device, request: Setting, uplink: Uplink, gap: int, outcome: Outcome) -> None:
+def _see_no_answer(device: Device, request: Setting, uplink: Uplink, gap: int, outcome: Outcome) -> None:
     """No answer: the request was lost, or else the one frame that carried the answer was."""
     session = device.session
     changed_rate = request.dr != session.setting.dr

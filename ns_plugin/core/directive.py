@@ -1,4 +1,4 @@
-"""The service's word to the ADR plugin, carried in one device variable.
+"""The service's instruction to the ADR plugin, carried in one device variable.
 
 `chirpstack/plugin.js` obeys it inside ChirpStack. `Directive.answer` is the same rule for the
 simulator; a property test holds the two together.

@@ -31,7 +31,7 @@ def charge_downlink(arms: Arms, downlink: Downlink, outcome: Outcome) -> None:
 
 
 def settle(device: Device, outcome: Outcome) -> None:
-    """Count the last frame's repeats."""
+    """Charge the last frame's repeats, now that no downlink can cut them short."""
     if device.copies_owed:
         _charge(outcome, device.copy_mj, device.copies_owed)
         device.copies_owed = 0.0

@@ -4,6 +4,9 @@ from typing import NamedTuple
 
 from msgspec import Struct
 
+#: A relay forwards other devices' frames on this FPort. Its events show no payload, whatever their size.
+RELAY_PORT = 226
+
 
 class Setting(NamedTuple):
     """The three things that a LinkADRReq sets. A higher power index is less power."""
@@ -60,7 +63,7 @@ class Uplink(Struct, frozen=True, gc=False):
     data: bytes = b""
     #: Why this uplink is left to stock ADR (`fsk`, `lr_fhss`, `relayed`), or empty.
     unsupported: str = ""
-    #: From a backlog: it still teaches, but the device has moved on, so a command would miss.
+    #: From a backlog: the link estimate uses it, but a command would come too late.
     late: bool = False
 
 

@@ -24,7 +24,7 @@ PRIOR_TOTAL_SHARE, MEAN_DEPTH_DB = 0.5, 8.0
 _DEVIATIONS_PER_MEAN_ERROR = 1.25
 
 
-class Spells(Struct, array_like=True, gc=False):
+class PastFades(Struct, array_like=True, gc=False):
     """Past fades of one kind."""
 
     count: float
@@ -45,8 +45,8 @@ class Fades(Struct, array_like=True, gc=False):
     run: int = 0
     run_heard: int = 0
     run_db: float = 0.0
-    heard: Spells | None = None
-    blackouts: Spells | None = None
+    heard: PastFades | None = None
+    blackouts: PastFades | None = None
 
     @property
     def deviation_db(self) -> float:
@@ -94,17 +94,17 @@ class Fades(Struct, array_like=True, gc=False):
         blackouts = self.blackouts
         return 0.0 if blackouts is None or blackouts.count < 2.5 else self._share(blackouts) * blackouts.total
 
-    def _share(self, spells: Spells) -> float:
-        most = MAX_SHARE_PER_FADE if spells is self.heard else MAX_SHARE_PER_BLACKOUT
-        return min(spells.frames / self.frames, most * spells.count * max(1.0, spells.count))
+    def _share(self, past: PastFades) -> float:
+        most = MAX_SHARE_PER_FADE if past is self.heard else MAX_SHARE_PER_BLACKOUT
+        return min(past.frames / self.frames, most * past.count * max(1.0, past.count))
 
     def _age(self, frames: int) -> None:
         kept = 1 / (1 + frames / MEMORY_FRAMES)
         self.frames = kept * self.frames + frames
         if self.heard or self.blackouts:
-            for spells in (self.heard, self.blackouts):
-                if spells is not None:
-                    spells.count, spells.frames = kept * spells.count, kept * spells.frames
+            for past in (self.heard, self.blackouts):
+                if past is not None:
+                    past.count, past.frames = kept * past.count, kept * past.frames
 
     def _extend(self, level_db: float, lost: int) -> bool:
         self.run, self.run_heard = self.run + 1 + lost, self.run_heard + 1
@@ -119,11 +119,11 @@ class Fades(Struct, array_like=True, gc=False):
             return False
         # Where some frames were lost, those that arrived were the strong ones.
         level_db = self.run_db - 1.7 * self.deviation_db * (1 - heard / frames)
-        spells = self.heard = self.heard or Spells(0.0, 0.0, level_db)
-        spells.level_db += (level_db - spells.level_db) * frames / (frames + min(spells.frames, 64))
-        spells.count, spells.frames = spells.count + 1, spells.frames + frames
+        past = self.heard = self.heard or PastFades(0.0, 0.0, level_db)
+        past.level_db += (level_db - past.level_db) * frames / (frames + min(past.frames, 64))
+        past.count, past.frames = past.count + 1, past.frames + frames
         if (blackouts := self.blackouts) is not None and level_db < blackouts.level_db:
-            spells.count, spells.frames = spells.count + blackouts.count, spells.frames + blackouts.frames
+            past.count, past.frames = past.count + blackouts.count, past.frames + blackouts.frames
             self.blackouts = None  # They were fades like this one.
         return True
 
@@ -132,9 +132,9 @@ class Fades(Struct, array_like=True, gc=False):
         if heard is not None and heard.level_db < need_db + self.deviation_db:
             heard.count, heard.frames = heard.count + 1, heard.frames + frames
             return
-        spells = self.blackouts = self.blackouts or Spells(0.0, 0.0, need_db, PRIOR_TOTAL_SHARE)
-        if need_db < spells.level_db:  # More margin did not help.
-            deeper = exp((need_db - spells.level_db) / MEAN_DEPTH_DB)
-            spells.total /= spells.total + (1 - spells.total) * deeper
-            spells.level_db = need_db
-        spells.count, spells.frames = spells.count + 1, spells.frames + min(frames, LONGEST_FRAMES)
+        past = self.blackouts = self.blackouts or PastFades(0.0, 0.0, need_db, PRIOR_TOTAL_SHARE)
+        if need_db < past.level_db:  # More margin did not help.
+            deeper = exp((need_db - past.level_db) / MEAN_DEPTH_DB)
+            past.total /= past.total + (1 - past.total) * deeper
+            past.level_db = need_db
+        past.count, past.frames = past.count + 1, past.frames + min(frames, LONGEST_FRAMES)

@@ -1,4 +1,4 @@
-"""What the belief about a link predicts for a transmission that has not been tried."""
+"""What the estimate about a link predicts for a transmission that has not been tried."""
 
 from math import erfc, sqrt
 

@@ -4,7 +4,7 @@ from math import sqrt
 from operator import attrgetter
 
 from ns_plugin.core import assignment, channel_survey, commands, repeat_check
-from ns_plugin.core.arms import SNR_MARGIN_DB, Arms
+from ns_plugin.core.arms import Arms
 from ns_plugin.core.assignment import ASSIGNMENT_FRAMES, REVIEW_FRAMES, assign, unassign
 from ns_plugin.core.caasi import Survey
 from ns_plugin.core.calibration import Calibration, Correction
@@ -36,10 +36,12 @@ COLLISION_FRAMES = 32
 MAX_UNHEARD = 3
 #: Most changes of power come in a device's first frames, and not all from us.
 YOUNG_FRAMES = 48
-#: After a join, a level this many standard deviations from the belief means that the device was moved.
+#: After a join, a level this many standard deviations from the estimate means that the device was moved.
 MOVED_DEVIATIONS = 3.5
 #: A correction that moves the predicted loss by this much calls for a decision.
 NOTABLE_CORRECTION = 0.02
+#: RSSI is not trusted where it overstates levels by this much, against the noise floor or against an SNR.
+NOISE_ERROR_DB, RSSI_ERROR_DB = 12.0, 15.0
 _SNR = attrgetter("snr")
 
 
@@ -49,7 +51,7 @@ def measure(arms: Arms, uplink: Uplink, gap: int = 0) -> Levels:
     sf, backoff_db = arms.region.sfs[uplink.dr], arms.transmitter.backoffs_db[setting.power]
     copies = network.scale * setting.nb_trans * (1 + gap if gap <= MAX_UNHEARD else 1)
     levels: dict[str, tuple[float, bool]] = {}
-    # A gateway with several antennas is listed once for each; its best one speaks for it.
+    # A gateway with several antennas is listed once for each; only its best reading is used.
     receptions = uplink.receptions
     complete_since = max(network.blind_until, network.replayed_until, arms.device.blind_until)
     for reception in sorted(receptions, key=_SNR, reverse=True) if len(receptions) > 1 else receptions:
@@ -66,13 +68,13 @@ def review_after_join(arms: Arms, uplink: Uplink, levels: Levels) -> None:
     if not (link.paths and levels):
         return
     if link.weak is not None and uplink.frequency_hz in link.weak_hz:
-        link.loosen(8.0)  # A weak channel cannot show the level, so the next frame must.
+        link.widen(8.0)  # A weak channel cannot show the level, so the next frame must.
         return
     link.paths = [path for path in link.paths if path.gateway in levels]
     errors = [levels[path.gateway][0] - path.mean_db for path in link.paths]
     error_db, spread_db = abs(sum(errors) / len(errors)) if errors else 99.0, sqrt(link.spread_db2)
     if error_db < MOVED_DEVIATIONS * spread_db:
-        link.loosen(max(error_db, spread_db / 2))
+        link.widen(max(error_db, spread_db / 2))
     else:
         _forget_link(device)
 
@@ -83,7 +85,7 @@ def _review_noise(arms: Arms) -> None:
     noise_dbm = arms.network.gateway(link.paths[0].gateway).noise_dbm if link.paths else None
     if noise_dbm is not None:
         link.assumes_noise = False
-        if noise_dbm > ASSUMED_NOISE_DBM + SNR_MARGIN_DB:
+        if noise_dbm > ASSUMED_NOISE_DBM + NOISE_ERROR_DB:
             _forget_link(arms.device)
 
 
@@ -106,7 +108,7 @@ def learn(
     if session.certain:
         if not device.calibrated:
             device.calibrated, device.fades = True, Fades()
-            link.loosen(10.0)
+            link.widen(10.0)
             device.power.follow("")
         if not on_weak_channel and _watch_power(arms, uplink, levels):
             device.fades.usual_db = max(path.mean_db for path in link.paths) if link.paths else 0.0
@@ -150,10 +152,10 @@ def _update_link(
 
 
 def _note_snr_level(arms: Arms, snr_db: float) -> None:
-    """Where SNR saturates RSSI stands in, and stays in doubt until an SNR bears the belief out."""
+    """Where SNR saturates RSSI stands in, and stays in doubt until an SNR bears the estimate out."""
     link, is_saturated = arms.device.link, snr_db >= SATURATED_SNR_DB
     best, level_db = link.paths[0], snr_db + arms.backoff_db(arms.device.session.setting.power)
-    link.snr_level_db = level_db if is_saturated or level_db < best.mean_db - SNR_MARGIN_DB else None
+    link.snr_level_db = level_db if is_saturated or level_db < best.mean_db - RSSI_ERROR_DB else None
     if is_saturated and arms.network.gateway(best.gateway).noise_dbm is None:
         link.assumes_noise = True
 
@@ -229,7 +231,7 @@ def _watch_power(arms: Arms, uplink: Uplink, levels: Levels) -> bool:
         if watch.ceiling_dbm != ceiling_dbm:
             arms.transmitter = transmitter(arms.region, arms.options.radio, watch.ceiling_dbm)
             link.shift(arms.backoff_db(power) - backoff_db)
-            link.loosen(2.0)
+            link.widen(2.0)
             return True
     else:
         watch.readings, watch.readings_due = b"", 0
@@ -243,5 +245,5 @@ def _watch_power(arms: Arms, uplink: Uplink, levels: Levels) -> bool:
 
 
 def _hears_all(link: Link, need_db: float) -> bool:
-    """Near the floor only the strong frames arrive, which makes a step down look smaller than it was."""
+    """Whether next to all frames clear the floor. If not, a step down in power looks smaller than it was."""
     return not link.paths or link.paths[0].mean_db - need_db > 1.5 * sqrt(link.spread_db2)

@@ -1,10 +1,10 @@
-"""A belief about one device's link to each gateway that hears it. docs/judge/method.md has the derivation.
+"""The estimate of one device's link to each gateway that hears it. docs/judge/method.md has the derivation.
 
 A frame's *level* is the SNR that it would have had at full power. Levels scatter around a mean per
 gateway. A heard frame is a reading of that; a missed one is a censored reading, a collision, or a
-stray loss that neither explains. Each updates a Gaussian belief by matching moments.
+stray loss that neither explains. Each updates a Gaussian estimate by matching moments.
 
-Channels that are far weaker than the rest have a belief of their own, so that they neither widen the
+Channels that are far weaker than the rest have an estimate of their own, so that they neither widen the
 spread nor call for a slower rate on the others.
 """
 
@@ -34,20 +34,20 @@ DRIFT_DECAY = 0.01
 DRIFT_SHARE = 0.7
 #: Errors beyond the slack add up, in standard deviations; at the threshold the link has changed.
 CHANGE_SLACK, CHANGE_THRESHOLD = 0.75, 6.0
-#: Losses less likely than these call for a decision, and widen the whole belief.
+#: Losses less likely than these call for a decision, and widen the whole estimate.
 ODD_RUN, IMPOSSIBLE_RUN = 0.02, 0.001
 #: The most transmissions that one gap counts for, and that a blackout does.
 MAX_MISSES, BLACKOUT_MISSES = 24, 3
 #: The share of the best gateway's misses that no other gateway makes good.
 SHARED_MISSES = 0.15
 #: Real receivers decode a little under the floor, and report much the same SNR for all frames near it.
-#: On a path with this share of readings under the floor, a reading within the blur says only "heard".
-BLURRED_SHARE, BLUR_DB = 0.05, 3.0
+#: On a path with this share of readings under the floor, a reading this near it says only "heard".
+UNDER_FLOOR_SHARE, NEAR_FLOOR_DB = 0.05, 3.0
 #: Where a gateway cannot measure: the variance at first, and what each frame adds so that we probe.
 UNMEASURED_VARIANCE_DB2, UNMEASURED_DRIFT_DB2 = 36.0, 0.01
 #: The autocorrelation of successive readings: the most that is put down to chance, and the most believed.
 CHANCE_CORRELATION, MAX_SLOW_SHARE = 0.1, 0.4
-#: Interference comes and goes, so the belief about weak channels starts wide and drifts more.
+#: Interference comes and goes, so the estimate about weak channels starts wide and drifts more.
 WEAK_VARIANCE_DB2, WEAK_DRIFT_DB2 = 16.0, 0.02
 ROOT_HALF = sqrt(0.5)
 
@@ -74,7 +74,7 @@ class Path(Struct, array_like=True, gc=False):
 
     gateway: str
     mean_db: float
-    #: `variance_db2`: that of our belief about the mean.
+    #: `variance_db2`: that of our estimate of the mean.
     doubt_db2: float
     #: Recent transmissions that were heard, and that were lost for no reason that we model.
     heard: float = 0.0
@@ -115,7 +115,7 @@ class Link(Struct, array_like=True):
     #: Of the errors of successive readings at the best gateway; and the last one, in standard deviations.
     autocorrelation: float = 0.0
     last_error: float = 0.0
-    #: The last frame's level by its SNR alone, for as long as the belief rests on RSSI.
+    #: The last frame's level by its SNR alone, for as long as the estimate rests on RSSI.
     snr_level_db: float | None = None
     trend: Trend = field(default_factory=Trend)
     #: Its levels come from RSSI, at a gateway whose noise floor has not been measured yet.
@@ -138,7 +138,7 @@ class Link(Struct, array_like=True):
         """Learn from a delivered frame, which needed level `need_db`."""
         paths = self.paths
         if nb_trans > 1 and paths:
-            # A firm belief moves so little that four frames' unseen copies can be taken at once.
+            # To save time, a tight estimate takes the unseen copies of four frames at once.
             batch = 4 if paths[0].variance_db2 < 0.5 else 1
             if not self.frames % batch:
                 self._miss_everywhere(need_db, batch * copies_missed(self._miss_chance(need_db), nb_trans))
@@ -163,7 +163,7 @@ class Link(Struct, array_like=True):
             if not path.measured:
                 self._hit(path, need_db)
                 path.variance_db2 += UNMEASURED_DRIFT_DB2
-            elif (path.under_floor or level_db < need_db) and _is_blurred(path, level_db - need_db):
+            elif (path.under_floor or level_db < need_db) and _is_near_floor(path, level_db - need_db):
                 self._hit(path, need_db)
                 if path is paths[0]:  # Such readings hide the spread, so fall back on the prior.
                     self._learn_spread(PRIOR_SPREAD_DB2 / self.spread_db2 - 1, self.spread_db2, 1.0)
@@ -193,13 +193,13 @@ class Link(Struct, array_like=True):
         if frames > 1 and chance < IMPOSSIBLE_RUN:
             has_fallen, weight = not self._is_back(after, need_db), 1.0
             if has_fallen:
-                self.loosen(5.0)
+                self.widen(5.0)
             elif len(self.paths) == 1:  # No setting outlasts a blackout, unless it reaches another gateway.
                 misses = min(misses, BLACKOUT_MISSES)
         for _ in range(misses):
             self._miss_everywhere(need_db, weight)
         if has_fallen:  # It may have risen again since.
-            self.loosen(sqrt(self.spread_db2))
+            self.widen(sqrt(self.spread_db2))
 
     def set_weak_channels(self, weak_hz: frozenset[int], share: float, level_db: float) -> None:
         """Keep these channels apart from now on. `level_db` is the mean of what was heard on them."""
@@ -209,10 +209,10 @@ class Link(Struct, array_like=True):
             self.weak = None
         elif self.weak is None:
             self.weak = Path("", level_db, WEAK_VARIANCE_DB2)
-        if added:  # Their readings and losses have gone into the belief about the others.
+        if added:  # Their readings and losses have gone into the estimate about the others.
             self.spread_frames = min(self.spread_frames, 4 * PRIOR_SPREAD_FRAMES)
             self.spread_db2 = min(self.spread_db2, 2 * PRIOR_SPREAD_DB2)
-            self.loosen(1.5)
+            self.widen(1.5)
             for path in self.paths:
                 path.heard, path.stray = path.heard / 2, path.stray / 4
 
@@ -222,12 +222,14 @@ class Link(Struct, array_like=True):
             for _ in range(min(copies, MAX_MISSES)):
                 self._miss(self.weak, need_db, 1.0)
 
-    def loosen(self, by_db: float) -> None:
-        """Widen the belief about each mean to a standard deviation of at least `by_db`."""
+    def widen(self, by_db: float) -> None:
+        """Widen the estimate of each mean to a standard deviation of at least `by_db`."""
         for path in self._all_paths():
             path.variance_db2 = max(path.variance_db2, by_db * by_db)
         self.rise = self.fall = 0.0
         self.needs_decision = True
+
+    loosen = widen  # Its earlier name.
 
     def shift(self, by_db: float) -> None:
         for path in self._all_paths():
@@ -238,8 +240,9 @@ class Link(Struct, array_like=True):
         self.needs_decision = True
 
     def speed_up(self, steps: int) -> None:
-        """Each step halves the airtime, and so the chance of meeting a downlink or an unknown sender.
+        """Discount the stray losses seen at a rate that is slower by `steps`.
 
+        Each step halves the airtime, and so the chance of meeting a downlink or an unknown sender.
         A gateway that misses most frames is out of range for much of the time, which no rate changes.
         """
         for path in self.paths:
@@ -311,7 +314,7 @@ class Link(Struct, array_like=True):
     def _read(self, path: Path, level_db: float) -> None:
         error, total = level_db - path.mean_db, path.variance_db2 + self.spread_db2
         if path is self.paths[0] and self._has_changed(error / sqrt(total)):
-            self.loosen(2 * sqrt(self.spread_db2))
+            self.widen(2 * sqrt(self.spread_db2))
             self.drift_db2 = min(4 * self.drift_db2 + 0.02, MAX_DRIFT_DB2)
             total = path.variance_db2 + self.spread_db2
         gain = path.variance_db2 / total
@@ -329,7 +332,7 @@ class Link(Struct, array_like=True):
         return rise > CHANGE_THRESHOLD or fall > CHANGE_THRESHOLD
 
     def _miss_everywhere(self, need_db: float, weight: float) -> None:
-        if self.weak is not None:  # The channel is unknown, so each belief takes its posterior share.
+        if self.weak is not None:  # The channel is unknown, so each estimate takes its posterior share.
             share = self.weak_share * self._miss_on([self.weak], need_db) / self._miss_chance(need_db)
             self._miss(self.weak, need_db, weight * share)
             weight *= 1 - share
@@ -349,7 +352,7 @@ class Link(Struct, array_like=True):
             path.stray += strays * (1 - path.stray / MEMORY_FRAMES)
 
     def _hit(self, path: Path, need_db: float) -> None:
-        """Heard, by a gateway that cannot say how well."""
+        """Learn from a frame whose gateway gave no usable level."""
         total = path.variance_db2 + self.spread_db2
         z = min((need_db - path.mean_db) / sqrt(total), 5.0)
         self._bound(path, z, -_density(z) / normal_cdf(-z), total, 1.0)
@@ -373,10 +376,10 @@ class Link(Struct, array_like=True):
         self.spread_db2 = spread if spread > MIN_SPREAD_DB2 else MIN_SPREAD_DB2
 
 
-def _is_blurred(path: Path, margin_db: float) -> bool:
+def _is_near_floor(path: Path, margin_db: float) -> bool:
     share = path.under_floor + ((margin_db < 0) - path.under_floor) / 64
     path.under_floor = share if share > 0.001 else 0.0
-    return margin_db < (BLUR_DB if share > BLURRED_SHARE else 0)
+    return margin_db < (NEAR_FLOOR_DB if share > UNDER_FLOOR_SHARE else 0)
 
 
 def _density(z: float) -> float:
@@ -388,5 +391,6 @@ def _worth(path: Path) -> float:
 
 
 # Earlier names.
+BLURRED_SHARE, BLUR_DB = UNDER_FLOOR_SHARE, NEAR_FLOOR_DB
 STEADY_WANDER_DB2, MAX_WANDER_DB2, CALMING = STEADY_DRIFT_DB2, MAX_DRIFT_DB2, DRIFT_DECAY
 UNMEASURED_DOUBT_DB2, UNMEASURED_WANDER_DB2 = UNMEASURED_VARIANCE_DB2, UNMEASURED_DRIFT_DB2

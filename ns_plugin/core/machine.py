@@ -16,7 +16,7 @@ from ns_plugin.core import (
 from ns_plugin.core.accounting import RECENT_FRAMES
 from ns_plugin.core.arms import Arms
 from ns_plugin.core.counters import NEXT, Order, classify
-from ns_plugin.core.events import Downlink, Event, Join, Setting, Uplink
+from ns_plugin.core.events import RELAY_PORT, Downlink, Event, Join, Setting, Uplink
 from ns_plugin.core.link import Levels
 from ns_plugin.core.network import Network
 from ns_plugin.core.options import Options
@@ -30,8 +30,6 @@ __all__ = ["MASK_PROOF_FRAMES", "RECENT_FRAMES", "step"]
 
 #: After an uplink that we cannot steer, the device stays with stock ADR for this many frames.
 UNSUPPORTED_FRAMES = 32
-#: A relay forwards other devices' frames on this FPort. Its events show no payload, whatever their size.
-RELAY_PORT = 226
 
 
 def step(device: Device, event: Event, region: Region | None, options: Options, network: Network) -> Outcome:
@@ -46,7 +44,7 @@ def step(device: Device, event: Event, region: Region | None, options: Options, 
         _downlink(device, event, region, options, network, outcome)
     elif isinstance(event, Join):
         _join(device, event, outcome)
-    else:  # We may have missed events up to this time.
+    else:  # `Blind`: we may have missed events up to this time, so a gap there is not radio loss.
         device.blind_until = max(device.blind_until, event.time)
     device.totals.battery_mj += outcome.battery_mj
     return outcome
@@ -109,9 +107,10 @@ class _UplinkSteps(Struct, gc=False):
     def track_setting(self) -> None:
         """Work out its power and repeats, which no frame states, from LinkADRReq and LinkADRAns."""
         device, uplink = self.device, self.uplink
-        if self.unobserved or (uplink.mac is None and device.session.certain):
+        lacks_frame_log = uplink.mac is None
+        if self.unobserved or (lacks_frame_log and device.session.certain):
             sessions.allow_for_unseen_commands(device, uplink)
-        energy.settle(device, self.outcome)
+        energy.settle(device, self.outcome)  # Charges the last frame's repeats.
         self.before = device.session.setting
         self.during_gap = commands.see_uplink(device, uplink, self.missing, self.outcome)
 
@@ -153,7 +152,7 @@ class _UplinkSteps(Struct, gc=False):
             serving.track_setting(self.device, self.device.sdk, self.uplink)
 
     def count_frames(self, region: Region) -> None:
-        """Count it and the missing ones. Each frame earns a share of a downlink."""
+        """Count it and the missing ones. Each frame refills the budget for commands a little."""
         device, outcome = self.device, self.outcome
         accounting.count_frames(device, self.uplink, self.missing, self.unobserved, self.network, outcome)
         if region.fixed_plan:
@@ -161,7 +160,7 @@ class _UplinkSteps(Struct, gc=False):
         if self.control is None:
             outcome.bits = 8 * self.uplink.payload_size
             device.totals.bits += outcome.bits
-        budgets.earn(device, 1 + outcome.lost, self.options)
+        budgets.refill(device, 1 + outcome.lost, self.options)
 
     def learn(self, arms: Arms, levels: Levels) -> None:
         """Update the link estimate, and check its predictions against what arrived."""

@@ -9,8 +9,10 @@ from ns_plugin.core.traffic import NO_COLLISIONS, Collisions, Traffic
 
 #: Reported SNR stops following the signal from about here up.
 SATURATED_SNR_DB = 8.0
-#: Assumed until measured. Higher than most sites', so that RSSI does not flatter a link.
+#: Assumed until measured. Higher than most sites', so that RSSI does not overstate a link.
 ASSUMED_NOISE_DBM = -110.0
+#: No site is this noisy on all its channels, so a gateway that says so has a wrong offset to its RSSI.
+IMPLAUSIBLE_NOISE_DBM = -90.0
 STUCK_AFTER_FRAMES = 8
 BUDGET_WINDOW_S = 3600.0
 #: A silence is an outage when it is this many times the longest usual one.
@@ -69,7 +71,7 @@ class Gateway(Struct, array_like=True):
             if uplink.frequency_hz in channels:
                 usual = self.channel_noise_dbm.get(uplink.frequency_hz, noise)
                 self.channel_noise_dbm[uplink.frequency_hz] = 0.9 * usual + 0.1 * noise
-        elif snr < 0 and self.noise_dbm is None and reception.rssi > ASSUMED_NOISE_DBM:
+        elif snr < 0 and self.noise_dbm is None and reception.rssi > IMPLAUSIBLE_NOISE_DBM:
             self.noise_dbm = float(reception.rssi)  # Under the noise, RSSI is no more than the noise.
         reading = (snr, True) if snr and snr < SATURATED_SNR_DB else self._from_rssi(reception, uplink)
         self.traffic.count(time, sf, reading[0], copies, uplink.payload_size, len(channels))

@@ -28,7 +28,7 @@ class Mode(StrEnum):
         return self is Mode.HYBRID or self is Mode.DISTRIBUTED
 
 
-class Options(Struct, frozen=True, kw_only=True):
+class Options(Struct, frozen=True, kw_only=True, cache_hash=True):
     """Everything that one device's steering depends on, apart from its own history."""
 
     mode: Mode = Mode.CENTRALIZED

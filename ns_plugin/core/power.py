@@ -34,7 +34,7 @@ class PowerWatch(Struct, array_like=True):
     trial: int = 0
     #: The evidence for each of `DEFICITS_DB`, against none.
     deficits: tuple[int, ...] = (0,) * len(DEFICITS_DB)
-    #: The belief from before levels began to rise, and the evidence that a reset raised them.
+    #: The estimate from before levels began to rise, and the evidence that a reset raised them.
     before_db: float = 0.0
     before_doubt_db2: float = 0.0
     evidence: float = 0.0
@@ -63,22 +63,22 @@ class PowerWatch(Struct, array_like=True):
             self.readings_due, self.readings = self.readings_due - 1, readings
             return
         if self.readings_due:
-            self._judge(readings, rated_dbm)
+            self._add_evidence(readings, rated_dbm)
         self.readings_due, self.readings = 0, readings[-2 * READINGS_BEFORE :]
 
-    def _judge(self, readings: bytes, rated_dbm: float) -> None:
+    def _add_evidence(self, readings: bytes, rated_dbm: float) -> None:
         """Add the evidence for each deficit: by how much better it fits the readings than none."""
         asked, arrived = readings[::2], readings[1::2]
         if min(asked) >= DEFICITS_DB[-1]:
             return
-        fits = [_misfit(asked, arrived, deficit) for deficit in (0, *DEFICITS_DB)]
+        fits = [_squared_error(asked, arrived, deficit) for deficit in (0, *DEFICITS_DB)]
         # Errors that follow one another are a drifting link, and count as fewer readings.
         likeness = max(0.0, min(fits)[1])
         weight = (len(asked) - 2) / 2 * (1 - likeness) / (1 + likeness)
         most = MAX_CEILING_EVIDENCE
         self.deficits = tuple(
-            max(-most, min(most, held + round(weight * log(fits[0][0] / misfit))))
-            for held, (misfit, _) in zip(self.deficits, fits[1:], strict=True)
+            max(-most, min(most, held + round(weight * log(fits[0][0] / error))))
+            for held, (error, _) in zip(self.deficits, fits[1:], strict=True)
         )
         best = max(self.deficits)
         deficit = DEFICITS_DB[self.deficits.index(best)]
@@ -107,7 +107,7 @@ class PowerWatch(Struct, array_like=True):
         return True
 
 
-def _misfit(asked: bytes, arrived: bytes, deficit_db: int) -> tuple[float, float]:
+def _squared_error(asked: bytes, arrived: bytes, deficit_db: int) -> tuple[float, float]:
     """The squared error if the radio tops out `deficit_db` low, and the correlation of successive errors."""
     full = [half_db / 2 + max(under, deficit_db) for under, half_db in zip(asked, arrived, strict=True)]
     mean = sum(full) / len(full)

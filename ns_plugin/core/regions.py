@@ -28,6 +28,10 @@ class Region:
     min_channels: int = 2
     #: The share of the time for which a device may transmit.
     duty_cycle: float = inf
+    #: The further channels of ChirpStack's stock configuration, in its order.
+    stock_extra_hz: tuple[int, ...] = ()
+    #: The edges of the sub-bands that each have a duty cycle of their own (ETSI EN 300 220).
+    sub_band_edges_hz: tuple[int, ...] = ()
 
     @cached_property
     def without_duty_cycle(self) -> "Region":
@@ -57,7 +61,15 @@ def _as923(name: str, first_hz: int) -> Region:
 REGIONS: dict[str, Region] = {
     region.name: region
     for region in (
-        Region("EU868", 16, 7, _grid(868_100_000, 3), duty_cycle=0.01),
+        Region(
+            "EU868",
+            16,
+            7,
+            _grid(868_100_000, 3),
+            duty_cycle=0.01,
+            stock_extra_hz=_grid(867_100_000, 5),
+            sub_band_edges_hz=(865_000_000, 868_000_000, 868_650_000, 869_300_000, 869_675_000),
+        ),
         Region("US915", 30, 14, _grid(902_300_000, 64), (10, 9, 8, 7), (11, 53, 125, 242), fixed_plan=True),
         Region(
             "AU915", 30, 14, _grid(915_200_000, 64), dwell_payload_limits=_DWELL_PAYLOADS, fixed_plan=True

@@ -194,7 +194,7 @@ class Device(Struct):
     commands: list[Command] = []
     #: `commands_spent`: those that the downlink budget has yet to earn back.
     debt: float = 0.0
-    #: Frames by which commands are post-dated, where our writes were found to arrive late.
+    #: A command starts this many frames ahead, where our writes were found to reach ChirpStack late.
     lead: int = 0
     #: ChirpStack may hold a variable of ours.
     has_variable: bool = False

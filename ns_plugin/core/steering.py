@@ -40,7 +40,7 @@ def steer(arms: Arms, uplink: Uplink, outcome: Outcome) -> None:
         _lease(arms, uplink, outcome)
     else:
         hold(arms, uplink, outcome)
-    device.status = _trouble(device) if session.failures > commands.FREE_RETRIES else _status(arms)
+    device.status = _failure_status(device) if session.failures > commands.FREE_RETRIES else _status(arms)
 
 
 def hold(arms: Arms, uplink: Uplink, outcome: Outcome) -> None:
@@ -81,7 +81,7 @@ def _obstacle(arms: Arms, uplink: Uplink) -> Status | None:
 
 
 def _decide(arms: Arms, uplink: Uplink, outcome: Outcome) -> bool:
-    """Ask the policy. True when the device is where it wants it, or was told to go."""
+    """Ask the policy. True if the device has the chosen setting, or a command for it was made."""
     device, session = arms.device, arms.device.session
     if uplink.f_cnt < session.next_command or uplink.mac is None or device.command is not None:
         return False
@@ -98,7 +98,7 @@ def _decide(arms: Arms, uplink: Uplink, outcome: Outcome) -> bool:
         if wanted is None:
             session.directive = None  # Stock ADR takes the device, and may find out more.
             return False
-    if wanted == session.setting and session.certain and not _owes_a_sure_command(device):
+    if wanted == session.setting and session.certain and not _must_clear_refusal(device):
         return True
     setting = _sendable(arms, wanted)
     if setting is None:
@@ -110,7 +110,7 @@ def _decide(arms: Arms, uplink: Uplink, outcome: Outcome) -> bool:
         # refusal and could be the second. So only hold the device, and command at the next uplink.
         session.next_decision = 0
         return True
-    if not pay(arms, uplink):
+    if not budgets.pay(arms, uplink):
         session.next_decision = uplink.f_cnt + min(wait, 4)
         return False
     command = Command(setting, uplink.time, start=uplink.f_cnt + 1 + device.lead)
@@ -126,7 +126,7 @@ def _nearest_accepted(device: Device, wanted: Setting) -> Setting | None:
     return Setting(max(drs), max(powers), wanted.nb_trans) if drs and powers else None
 
 
-def _owes_a_sure_command(device: Device) -> bool:
+def _must_clear_refusal(device: Device) -> bool:
     """Only an accepted request clears a refusal, and until then nothing new can be tried."""
     return device.session.refusals > 0 and bool(device.abilities.accepted_powers)
 
@@ -190,7 +190,7 @@ def _status(arms: Arms) -> Status:
     return Status.INCURABLE_LOSS if incurable > LEAST_INCURABLE_LOSS else _STEERING
 
 
-def _trouble(device: Device) -> Status:
+def _failure_status(device: Device) -> Status:
     """Why commands keep failing."""
     unanswered = any(command.state is CommandState.UNANSWERED for command in device.commands[-3:])
     return Status.NOT_ANSWERING if unanswered else Status.NOT_SENT

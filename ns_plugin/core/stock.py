@@ -1,6 +1,6 @@
 """What ChirpStack's default ADR would deliver and spend on a link, once it has settled.
 
-It is the yardstick for `bayes`, which must not do worse. `world/server.py` has the algorithm itself.
+It is the baseline for `bayes`, which must not do worse. `world/server.py` has the algorithm itself.
 """
 
 from collections.abc import Callable

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from ns_plugin.core.link import BLUR_DB, normal_cdf
+from ns_plugin.core.link import NEAR_FLOOR_DB, normal_cdf
 from ns_plugin.core.network import SATURATED_SNR_DB
 from ns_plugin.core.radio import SNR_FLOOR_DB
 
@@ -31,13 +31,13 @@ class SignalLoss(NamedTuple):
 
 def whole_margin_db(snr_db: float, sf: int) -> int:
     """Receivers report much the same SNR near the floor and near saturation, so each end has one value."""
-    return int(min(max(snr_db - SNR_FLOOR_DB[sf], BLUR_DB - 1), _top_db(sf)))
+    return int(min(max(snr_db - SNR_FLOOR_DB[sf], NEAR_FLOOR_DB - 1), _top_db(sf)))
 
 
 def signal_loss(margins_db: bytes, sf: int) -> SignalLoss:
     """From each received frame's `whole_margin_db`."""
     losses, log_shares = _models(sf)
-    counts = np.bincount(list(margins_db), minlength=_top_db(sf) + 1)[int(BLUR_DB) - 1 :]
+    counts = np.bincount(list(margins_db), minlength=_top_db(sf) + 1)[int(NEAR_FLOOR_DB) - 1 :]
     likelihoods = log_shares @ counts
     plausible = likelihoods >= likelihoods.max() - PLAUSIBLE
     # No fit describes a link with two states. Rayleigh fading loses the share that arrives near the floor.
@@ -52,7 +52,7 @@ def _top_db(sf: int) -> int:
 @cache
 def _models(sf: int) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
     """For log-normal and Rayleigh fading at each mean: the loss, and the log of each margin's share."""
-    above_mean_db = np.array([0, *range(int(BLUR_DB), _top_db(sf) + 1)]) - _MEANS_DB[:, None]
+    above_mean_db = np.array([0, *range(int(NEAR_FLOOR_DB), _top_db(sf) + 1)]) - _MEANS_DB[:, None]
     log_normal = [np.vectorize(normal_cdf)(above_mean_db / spread_db) for spread_db in _SPREADS_DB]
     below = np.vstack([*log_normal, -np.expm1(-(10 ** (above_mean_db / 10)))])
     below = below[below[:, 0] < 0.99]

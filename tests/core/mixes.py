@@ -13,7 +13,7 @@ from ns_plugin.core.events import Setting
 from ns_plugin.core.options import Options
 from ns_plugin.core.radio import FRAME_OVERHEAD_BYTES, SNR_FLOOR_DB, airtime_s
 from ns_plugin.core.regions import REGIONS
-from ns_plugin.core.state import Fate
+from ns_plugin.core.state import CommandState
 from tests.core.rig import Rig
 
 FRAMES = 1000
@@ -62,7 +62,7 @@ class Mix(NamedTuple):
     faults: dict
 
 
-class Result(NamedTuple):
+class MixResult(NamedTuple):
     pdr: float
     mj_per_frame: float
     #: Commands of ours whose setting needs more than the region's duty cycle.
@@ -133,10 +133,12 @@ def play(mix, stock):
         sent = rig.mac.transmissions
         rig.send()
         airtime += (rig.mac.transmissions - sent) * _airtime_s(mix, rig.used[-1].dr)
-    commanded = [each.directive.setting for each in rig.outcomes if each.fates[-1:] == (Fate.WANTED,)]
+    commanded = [
+        each.directive.setting for each in rig.outcomes if each.command_states[-1:] == (CommandState.WANTED,)
+    ]
     over = sum(copies * _airtime_s(mix, dr) > 0.01 * mix.interval_s for dr, _, copies in commanded)
     duty_cycle = airtime / (FRAMES * mix.interval_s)
-    return Result(rig.pdr(FRAMES), rig.mac.battery_mj / FRAMES, over * (mix.region in LIMITED), duty_cycle)
+    return MixResult(rig.pdr(FRAMES), rig.mac.battery_mj / FRAMES, over * (mix.region in LIMITED), duty_cycle)
 
 
 def _airtime_s(mix, dr):

@@ -11,7 +11,7 @@ from ns_plugin.core.regions import REGIONS
 from ns_plugin.core.state import Device
 from ns_plugin.world.air import gateway_channels
 from ns_plugin.world.device import EndDevice, Quirks
-from ns_plugin.world.server import Session, default_adr, plugin_adr
+from ns_plugin.world.server import ServerSession, default_adr, plugin_adr
 
 NOISE_DBM = -117.0
 #: LoRaWAN 1.0.2 sends a confirmed frame up to this many times.
@@ -72,7 +72,7 @@ class Rig:
         self.mac.join()
         variable = self.server.directive if self.server else None
         algorithm = default_adr if self.stock else plugin_adr
-        self.server = Session(self.region, algorithm, channels_hz=self.channels, mask_known=True)
+        self.server = ServerSession(self.region, algorithm, channels_hz=self.channels, mask_known=True)
         self.server.directive = variable  # A device's variables outlive its sessions.
         self.time += 1
         self.tell(Join(self.time))
