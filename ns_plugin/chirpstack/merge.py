@@ -7,6 +7,11 @@ from collections.abc import Iterator
 
 from ns_plugin.chirpstack.entries import Entry, UplinkFrame
 
+#: ChirpStack polls each log once a second, so an entry that one log lacks for this long is not coming.
+PATIENCE_S = 5.0
+#: The most entries of one log that wait for the other.
+MAX_WAITING = 256
+
 
 def order(entry: Entry) -> tuple[int, int]:
     """Ids of two streams compare only to the millisecond. Within one, an uplink's frame is first."""

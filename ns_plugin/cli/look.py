@@ -193,7 +193,7 @@ def _print_summary(reply: "pb.GetDeviceResponse") -> None:
         f"Application  {one.application} ({one.region})",
         f"Mode         {', '.join(filter(None, facts))}",
         f"Setting      {show.setting(one.setting, one.setting_known)}",
-        f"Delivery     {recent} of late; {one.received:,} received, {one.lost:,} lost",
+        f"Delivery     {recent} recently; {one.received:,} received, {one.lost:,} lost",
         f"Efficiency   {show.figure(one, 'ee_bits_per_mj', '.2f')} bit/mJ",
         *_limits_and_loss(reply),
         f"Last heard   {show.age(one.last_seen)} ago" + one.silent * ", which is overdue",

@@ -15,11 +15,10 @@ from operator import attrgetter
 from msgspec.structs import astuple, replace
 
 from ns_plugin.chirpstack.entries import UplinkFrame
+from ns_plugin.chirpstack.merge import MAX_WAITING
 from ns_plugin.core import Blind, Device, Downlink, Event, Join, Uplink
 from ns_plugin.store.codec import Record, Unpaired, WaitingDownlink, WaitingFrame, WaitingJoin, WaitingUplink
 
-#: The most entries of one log that wait for the other.
-MAX_WAITING = 256
 #: A frame may be logged this many uplinks early and still be matched.
 MAX_OVERTAKEN = 8
 #: A LinkADRReq is sent only in a receive window, so within this time of its uplink.

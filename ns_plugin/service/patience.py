@@ -2,8 +2,8 @@
 
 import time
 
-#: ChirpStack polls each log once a second, so a frame that takes this long is not coming.
-PATIENCE_S = 5.0
+from ns_plugin.chirpstack.merge import PATIENCE_S
+
 #: While a backlog is read, the frame may be further on in it.
 BACKLOG_PATIENCE_S = 60.0
 #: The most that one batch counts for: while we ourselves were stalled, no frame could be read.

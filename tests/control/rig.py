@@ -41,7 +41,7 @@ class Shell:
         return await asyncio.to_thread(cli.refusal, *arguments)
 
 
-class Site:
+class ServedSite:
     def __init__(self, server, console, network, ids):
         self.server, self.console, self.network, self.ids = server, console, network, ids
         self.euis = [device.dev_eui for device in network.devices]
@@ -76,7 +76,7 @@ async def open_site(server, devices, physics=NEARBY, *, algorithm="default", tag
             backhaul = await stack.enter_async_context(server.backhaul(EU868, window_s=0.3))
         console = await stack.enter_async_context(Console(server.server, server.api_key))
         network = Network(EU868, backhaul, devices, physics, **options)
-        yield Site(server, console, network, await network.provision(console, algorithm, tags))
+        yield ServedSite(server, console, network, await network.provision(console, algorithm, tags))
 
 
 @contextlib.asynccontextmanager

@@ -24,7 +24,7 @@ from ns_plugin.virtual.console import Console
 from ns_plugin.virtual.network import Network
 from ns_plugin.virtual.plans import EU868
 from ns_plugin.world.air import Physics
-from tests.control.rig import Site
+from tests.control.rig import ServedSite
 from tests.grafana.prometheus import Prometheus, needs
 from tests.support.aio import in_loop, until
 from tests.support.chirpstack import ChirpStack
@@ -129,7 +129,7 @@ async def test_in_with_five_commands_and_one_restart_and_out_with_one(tmp_path):
         async with chirpstack.backhaul(EU868, window_s=0.3) as backhaul:
             network = Network(EU868, backhaul, DEVICES, Physics(radius_m=1500, shadowing_db=3, fading_db=2))
             async with Console(chirpstack.server, chirpstack.api_key) as console:
-                site = Site(chirpstack, console, network, await network.provision(console, "default"))
+                site = ServedSite(chirpstack, console, network, await network.provision(console, "default"))
                 await console.edit_device(site.euis[0], variables={"token": "ü s"}, tags={"floor": "2"})
                 await network.join()
                 await network.round()

@@ -18,7 +18,7 @@ CLEAR = Physics(radius_m=250, fading_db=1)
 STOCK_REQUESTS = 4
 
 
-class Fleet(Network):
+class ServedFleet(Network):
     """Has `.server`, `.backhaul`, `.console`, `.site`, and `.streams`, a client of ChirpStack's Redis."""
 
     @property
@@ -51,7 +51,7 @@ async def open_fleet(
                 chirpstack,
                 await stack.enter_async_context(chirpstack.backhaul(plan, window_s=window_s)),
             )
-        fleet = Fleet(plan, backhaul, devices, physics, **options)
+        fleet = ServedFleet(plan, backhaul, devices, physics, **options)
         fleet.server, fleet.backhaul = server, backhaul
         fleet.console = await stack.enter_async_context(Console(server.server, server.api_key))
         fleet.streams = await stack.enter_async_context(Redis.from_url(server.redis_url))

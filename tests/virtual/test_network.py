@@ -56,7 +56,7 @@ async def test_a_device_that_hears_no_downlink_backs_off():
 
 @in_loop
 async def test_firmware_picks_channel_rate_and_port_and_gets_downlinks():
-    class Steering(Firmware):
+    class ChoosingFirmware(Firmware):
         def next_message(self, device):
             return Message(b"report", 77, setting=Setting(3, 2, 1), frequency_hz=EU868.channels_hz[6])
 
@@ -64,7 +64,7 @@ async def test_firmware_picks_channel_rate_and_port_and_gets_downlinks():
             received.append(downlink and (downlink.f_port, downlink.payload))
 
     received, uplinks = [], []
-    async with joined(firmware=lambda _: Steering(), quirks=lambda _: Quirks(adr=False)) as (
+    async with joined(firmware=lambda _: ChoosingFirmware(), quirks=lambda _: Quirks(adr=False)) as (
         network,
         console,
     ):
