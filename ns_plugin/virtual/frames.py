@@ -8,9 +8,9 @@ from cryptography.hazmat.primitives.ciphers import Cipher, algorithms, modes
 from cryptography.hazmat.primitives.cmac import CMAC
 from msgspec import Struct, structs
 
+from ns_plugin.core.events import RELAY_PORT
+
 MAX_F_OPTS = 15
-#: The FPort on which a relay forwards other devices' frames.
-RELAY_PORT = 226
 
 
 class BadFrame(Exception):
