@@ -41,6 +41,8 @@ class Gateway(Struct, array_like=True):
     arrivals: Arrivals = field(default_factory=Arrivals)
     #: The noise on each channel where it was measured. Interference raises it, and RSSI with it.
     channel_noise_dbm: dict[int, float] = {}
+    #: The first `frames` that came from replayed histories, and so taught nothing of the usual silence.
+    replayed_frames: int = 0
 
     devices_heard = stored_as("crowd", float)
     airtime_spent_s = stored_as("debt_s", float)
@@ -62,6 +64,8 @@ class Gateway(Struct, array_like=True):
                 self._watch_silence(time)
             self.time = time
         self.frames += 1
+        if time <= complete_since and not self.usual_silence_s:
+            self.replayed_frames = self.frames
         if uplink.frequency_hz not in channels and len(channels) < MAX_CHANNELS:
             channels[uplink.frequency_hz] = 0
         self.zero_snr_run = 0 if snr else self.zero_snr_run + 1
@@ -81,7 +85,7 @@ class Gateway(Struct, array_like=True):
         silence, usual = time - self.time, self.usual_silence_s
         if silence <= usual:
             self.usual_silence_s = usual * (1 - silence / (2 * _DAY_S + 4 * usual))
-        elif self.frames < OUTAGE_MIN_FRAMES:
+        elif self.frames - self.replayed_frames < OUTAGE_MIN_FRAMES:
             self.usual_silence_s = silence
         else:
             # With only a device or two in range, silence cannot be told from their own bad luck.

@@ -9,6 +9,7 @@ from structlog.testing import capture_logs
 
 from ns_plugin.chirpstack import client as client_module
 from ns_plugin.chirpstack.client import Client
+from ns_plugin.chirpstack.grpc_source import FIRST_REPLY_S
 from ns_plugin.chirpstack.redis_source import EVENT_STREAM, FRAME_STREAM
 from ns_plugin.core.directive import VARIABLE
 from ns_plugin.core.state import Status
@@ -111,6 +112,19 @@ async def test_our_own_downtime_is_no_outage_of_the_gateway(redis_server, source
                 await play(fleet, service, 2)
                 (gateway,) = service.replica.runners[0].worker.network.gateways.values()
                 assert not gateway.outages and frames(service).keys() == {"received", "unobserved"}
+
+
+@in_loop
+async def test_histories_replayed_at_the_first_start_do_not_make_ordinary_silences_outages(redis_server):
+    async with open_fleet(devices=8) as fleet:
+        await fleet.join()
+        marks = await send(fleet, 10)
+        async with running(fleet.server, redis_server.url) as service:
+            await caught_up(service, marks)
+            await asyncio.sleep(FIRST_REPLY_S)
+            await play(fleet, service, 9)
+            (gateway,) = service.replica.runners[0].worker.network.gateways.values()
+            assert gateway.usual_silence_s > 0 and not gateway.outages
 
 
 @pytest.mark.parametrize("skew_ms", [10, -10, 90_000, -90_000])
