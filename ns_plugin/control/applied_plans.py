@@ -58,6 +58,8 @@ async def note_applied(store: Store, request: pb.NoteChannelPlanRequest) -> None
     config_id, lists = request.region_config_id, (request.drop_hz, request.keep_hz, request.masked_extra_hz)
     if request.region not in REGIONS:
         raise InputError(f"the region is {request.region[:40]!r}: use one of {', '.join(REGIONS)}")
+    if not request.drop_hz:
+        raise InputError("drop_hz is empty: give the channels that the plan takes out")
     if len(config_id) > MOST_ID_CHARS or max(map(len, lists)) > MOST_CHANNELS:
         raise InputError(
             f"give an id of up to {MOST_ID_CHARS} characters, and up to {MOST_CHANNELS} channels"

@@ -67,8 +67,8 @@ class ChannelMask(Struct, array_like=True):
     before_change: Reading | None = None
 
     def see_join(self) -> None:
-        self.defined, self.frequencies_hz, self.masks, self.new_channels = 0, {}, (), ()
-        self.settling = SETTLING_FRAMES if self.indices else 0
+        self.indices = self.masks = self.new_channels = ()
+        self.defined, self.frequencies_hz, self.settling = 0, {}, 0
 
     def see_downlink(self, downlink: Downlink) -> None:
         self.masks, self.new_channels = downlink.masks, downlink.new_channels

@@ -77,18 +77,18 @@ def survey(arms: Arms, uplink: Uplink, levels: Levels, lost: int) -> None:
 
 
 def find_weak_channels(arms: Arms) -> None:
-    """Those that the device's own survey shows, and those that are weak at every gateway that hears it."""
+    """Those that the device's own survey shows, and those of its best gateway that no other makes up."""
     device, link, rows = arms.device, arms.device.link, arms.device.survey.channels
-    verdicts = [arms.network.weak_hz(path.gateway) for path in link.paths] or [frozenset()]
-    if verdicts[0].difference(rows):
-        _add_unheard_channels(arms, verdicts[0])
+    best_hz = device.mask.gateway_weak_hz = arms.network.weak_hz(link.paths[0].gateway)
+    if best_hz.difference(rows):
+        _add_unheard_channels(arms, best_hz)
     own_hz = weak_channels(rows, link.weak_hz, _most_missed(device))
     if (unheard_hz := {hz for hz in own_hz - link.weak_hz if not rows[hz][0]}) and not _has_lost_enough(
         device, len(unheard_hz) / len(rows)
     ):
         own_hz -= unheard_hz
-    weak_hz, device.mask.gateway_weak_hz = own_hz | verdicts[0].intersection(rows, *verdicts), verdicts[0]
-    if len(weak_hz) > len(rows) - 1 or (3 * len(weak_hz) > 2 * len(rows) and not verdicts[0]):
+    weak_hz = own_hz.union(hz for hz in best_hz if hz in rows and not _is_made_up(arms, hz))
+    if len(weak_hz) > len(rows) - 1 or (3 * len(weak_hz) > 2 * len(rows) and not best_hz):
         weak_hz = frozenset()
     share = len(weak_hz) / len(rows) if rows else 0.0
     if weak_hz == link.weak_hz:
@@ -110,6 +110,16 @@ def find_weak_channels(arms: Arms) -> None:
 def reading(device: Device) -> Reading:
     totals = device.totals
     return Reading(device.time, totals.received, totals.lost, totals.bits, totals.battery_mj)
+
+
+def _is_made_up(arms: Arms, hz: int) -> bool:
+    """Whether another gateway hears most of the device's frames, and finds the channel sound."""
+    device = arms.device
+    need_db = arms.need_db(*device.session.setting[:2])
+    return device.survey.channels[hz][0] > 0 and any(
+        path.mean_db > need_db and path.stray_rate < 0.5 and hz not in arms.network.weak_hz(path.gateway)
+        for path in device.link.paths[1:]
+    )
 
 
 def _add_unheard_channels(arms: Arms, weak_hz: frozenset[int]) -> None:
