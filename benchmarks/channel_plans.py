@@ -7,7 +7,7 @@ import tempfile
 from pathlib import Path
 from typing import NamedTuple
 
-from ns_plugin.core.options import Mode, Options
+from ns_plugin.core import Mode, Options
 from ns_plugin.sim.engine import EPOCH, Engine
 from ns_plugin.sim.fleet import Fleet
 from ns_plugin.sim.policies.channel_plan import BayesWithChannelPlan

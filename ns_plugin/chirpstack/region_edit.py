@@ -14,7 +14,7 @@ from urllib.parse import quote, unquote
 
 from ns_plugin.chirpstack import region_files
 from ns_plugin.chirpstack.region_files import BOM, RegionBlock, RegionTable, read_source, regions_in
-from ns_plugin.core.regions import Region
+from ns_plugin.core import Region
 from ns_plugin.errors import InputError
 
 BACKUP_SUFFIX = ".before-cdlora-channels"

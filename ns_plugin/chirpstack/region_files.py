@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import msgspec
 from msgspec import Struct, field
 
-from ns_plugin.core.regions import Region, region_named
+from ns_plugin.core import Region, region_named
 from ns_plugin.errors import InputError
 from ns_plugin.textfile import MAX_BYTES, detect_encoding
 

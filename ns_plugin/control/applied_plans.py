@@ -9,11 +9,10 @@ from msgspec import Struct
 
 from ns_plugin.control.devices import timestamp
 from ns_plugin.control.v1 import control_pb2 as pb
+from ns_plugin.core import REGIONS, Device, Status
 from ns_plugin.core.channel_mask import Reading
 from ns_plugin.core.channel_survey import reading
 from ns_plugin.core.radio import megahertz
-from ns_plugin.core.regions import REGIONS
-from ns_plugin.core.state import Device, Status
 from ns_plugin.errors import InputError
 from ns_plugin.store.codec import Record
 from ns_plugin.store.store import Store

@@ -8,11 +8,9 @@ from collections.abc import Iterable, Sequence
 from ns_plugin.control.applied_plans import AppliedPlan, Rollout, read_applied
 from ns_plugin.control.devices import timestamp
 from ns_plugin.control.v1 import control_pb2 as pb
-from ns_plugin.core.arms import Arms
-from ns_plugin.core.channel_plan import ChannelPlan, ChannelPlanner, DeviceChange, FleetFigures, in_words
-from ns_plugin.core.network import Network
-from ns_plugin.core.regions import REGIONS
-from ns_plugin.core.state import STEERED, TROUBLE, Device
+from ns_plugin.core import REGIONS, Arms, ChannelPlan, ChannelPlanner, Device, Network
+from ns_plugin.core.channel_plan import DeviceChange, FleetFigures, in_words
+from ns_plugin.core.state import STEERED, TROUBLE
 from ns_plugin.service.census import RETIRED_S, overdue_s
 from ns_plugin.service.rules import Rules
 from ns_plugin.store.codec import GATEWAYS, CorruptRecord, Record

@@ -65,6 +65,9 @@ class ChannelMask(Struct, array_like=True):
     at_weak: Reading | None = None
     at_change: Reading | None = None
     before_change: Reading | None = None
+    #: Its totals of frames sent and lost, when a frame was last added to its survey.
+    surveyed_frames: int = 0
+    surveyed_lost: int = 0
 
     def see_join(self) -> None:
         self.indices = self.masks = self.new_channels = ()
@@ -161,3 +164,11 @@ def in_sub_bands_of(heard_hz: Iterable[int], channels_hz: Iterable[int], region:
     first_hz = region.default_channels_hz[0]
     sub_bands = {(hz - first_hz) // 1_600_000 for hz in heard_hz}
     return [hz for hz in channels_hz if (hz - first_hz) // 1_600_000 in sub_bands]
+
+
+def enabled_together(hz: int, channels_hz: Iterable[int], region: Region) -> list[int]:
+    """Those of `channels_hz` that are enabled along with `hz`: its sub-band, the defaults, or the extras."""
+    if region.fixed_plan:
+        return in_sub_bands_of([hz], channels_hz, region)
+    defaults = region.default_channels_hz
+    return [each for each in channels_hz if (each in defaults) == (hz in defaults)]

@@ -1,7 +1,7 @@
 """The verdict on channels: which are far weaker than the rest, for one device or at one gateway.
 
-A lost frame's channel is unknown. But devices hop evenly, so the counts of what arrives tell, even where
-interference leaves the levels of the survivors looking sound.
+A lost frame's channel is unknown. But devices hop evenly, so a channel on which few frames arrive is losing
+them, even if those that arrive have normal levels. A channel is *sound* if it is not suspected of being weak.
 """
 
 from collections.abc import Collection, Mapping
@@ -16,6 +16,8 @@ WEAK_SHARE, WEAK_DB = 0.6, 6.0
 ERRORS_TO_ENTER, ERRORS_TO_STAY = 4.2, 2.0
 #: The same for its level, beyond `WEAK_DB`; and the standard deviation of one reading that is assumed.
 LEVEL_ERRORS, READING_DB = 1.5, 3.0
+#: A single reading this far under the others does not make a channel weak.
+OUTLIER_DB = 30.0
 #: At a gateway, a CUSUM test sets a channel that delivers this share against a sound one. It breaks even
 #: at `WEAK_SHARE`, and decides at this log-likelihood ratio: about 160 frames for one dead channel in eight.
 JAMMED_SHARE, THRESHOLD = 0.33, 14.0
@@ -26,9 +28,11 @@ STEP_FRAMES, MEMORY_FRAMES = 16, 256.0
 #: A channel is in use while devices that hop over it send this share of the frames, on an average that
 #: gives each step this weight. Under the last share, what was known of it is forgotten.
 IN_USE_SHARE, USE_WEIGHT, FORGOTTEN_SHARE = 0.05, 0.35, 0.005
-#: A rare channel is one that devices do not use after all, unless it costs them this share of the frames
-#: that it should, give or take this many.
-LEAST_COST, SPARED_FRAMES = 0.7, 2.0
+#: Few frames also arrive on a channel that devices avoid. So a channel is weak only if the gateway has missed
+#: this share of the frames that a jam would cost, less this many. At the last deficit the verdict is revoked.
+LEAST_COST, SPARED_FRAMES, MAX_DEFICIT_FRAMES = 0.7, 2.0, 32.0
+#: A channel is known to have worked once this many frames were heard on it while it was sound.
+WORKED_FRAMES = 8
 MAX_CHANNELS = 96
 
 
@@ -38,9 +42,10 @@ def weak_channels(
     most_missed: float = inf,
     share: float = WEAK_SHARE,
 ) -> frozenset[int]:
-    """For one device. `rows` has the frames heard on each channel that it hops over, and their mean level.
+    """The channels on which one device is heard far less often, or at a far lower level, than on its others.
 
-    A channel is not rare unless the `most_missed` transmissions could account for much of what it lacks.
+    `rows` has the frames heard on each channel that it hops over, and their mean level. A low count is put
+    down to chance unless `most_missed`, the transmissions that may have gone unheard, could explain half.
     """
     half = len(rows) // 2
     if not half:
@@ -59,7 +64,9 @@ def weak_channels(
         if is_rare:
             errors = _shortfall(count, frames - count * (hz in busy), len(busy) - (hz in busy))
             is_rare = errors > (ERRORS_TO_STAY if stays else ERRORS_TO_ENTER)
-        error_db = 0.0 if stays or not count else LEVEL_ERRORS * READING_DB / sqrt(count)
+        error_db = 0.0
+        if count and not stays:
+            error_db = max(LEVEL_ERRORS * READING_DB / sqrt(count), OUTLIER_DB / count - WEAK_DB)
         if is_rare or (count and usual_db - level_db > WEAK_DB + error_db):
             weak.append(hz)
     return frozenset(weak)
@@ -73,9 +80,10 @@ def _shortfall(count: float, others: float, channels: int) -> float:
 
 
 class ChannelEvidence(Struct, array_like=True, gc=False):
-    """One channel at one gateway. All but `use` dates from `since`, when it last looked wholly sound."""
+    """The test of one channel at one gateway. It starts again, at `since`, whenever its score falls to 0."""
 
     since: float = 0.0
+    #: The log-likelihood ratio that it is jammed.
     score: float = 0.0
     #: Frames that it would have had if it were sound, frames heard on it, and the sum of their levels
     #: against their devices' usual ones.
@@ -84,9 +92,11 @@ class ChannelEvidence(Struct, array_like=True, gc=False):
     total_db: float = 0.0
     #: The frames that the gateway has missed, less most of those that the suspect channels should cost.
     missed: float = 0.0
+    #: The share of recent frames that came from devices which hop over it; and those since the last step.
     use: float = 0.0
-    #: Frames since the last step from devices that hop over it.
     new_frames: int = 0
+    #: Frames heard on it before `since`, up to `WORKED_FRAMES`.
+    heard_before: float = 0.0
 
     @property
     def share(self) -> float:
@@ -95,13 +105,14 @@ class ChannelEvidence(Struct, array_like=True, gc=False):
 
     def step(self, time: float, missed: float) -> None:
         self.use += USE_WEIGHT * (self.new_frames / STEP_FRAMES - self.use)
-        self.missed = max(self.missed + missed, -MEMORY_FRAMES / 8)
+        self.missed = max(self.missed + missed, -MAX_DEFICIT_FRAMES)
         if self.score <= 0 or self.use < FORGOTTEN_SHARE:
             self.since = time
+            self.heard_before = min(self.heard_before + self.heard, WORKED_FRAMES)
             self.score = self.due = self.heard = self.total_db = self.missed = 0.0
         elif self.due > MEMORY_FRAMES:
             self.due, self.heard, self.total_db = self.due / 2, self.heard / 2, self.total_db / 2
-            self.missed /= 2
+            self.missed = min(self.missed, self.missed / 2)
         self.score, self.new_frames = min(self.score, THRESHOLD), 0
 
 
@@ -111,24 +122,31 @@ class Arrivals(Struct, array_like=True):
     channels: dict[int, ChannelEvidence] = {}
     #: The verdict. A channel that devices no longer use is not in it.
     weak_hz: frozenset[int] = frozenset()
-    #: Since the last step: frames heard, and what goes to each channel's `missed`.
+    #: Since the last step: frames heard, and the amount to add to each channel's `missed`.
     frames: int = 0
     missed: float = 0.0
+    #: The channels that are weak or have a high score, and the share of transmissions that they lose.
     suspect_hz: frozenset[int] = frozenset()
-    #: The share of transmissions that those lose, on average.
     suspect_loss: float = 0.0
+    #: When those that had worked began to fail, or 0 if none had.
+    onset: float = 0.0
 
-    def count_missed(self, frames: int, missed: int, copies: int, hops_hz: Collection[int]) -> None:
-        """Of a device's `frames`, each sent up to `copies` times, the gateway did not hear `missed`."""
-        self.missed += missed
-        if self.suspect_hz:
+    def count_missed(
+        self, start: float, frames: int, lost: int, copies: int, hops_hz: Collection[int]
+    ) -> None:
+        """Since the time `start` a device has sent `frames`, each up to `copies` times, and `lost` some.
+
+        Its frames from before a jam began say nothing of what the jam costs.
+        """
+        self.missed += lost
+        if self.suspect_hz and start >= self.onset:
             loss = self.suspect_loss * len(self.suspect_hz.intersection(hops_hz)) / len(hops_hz)
             self.missed -= LEAST_COST * frames * loss**copies
 
     def record(self, time: float, hz: int, offset_db: float, hops_hz: Collection[int]) -> bool:
         """Take a frame on `hz`, one of `hops_hz`, `offset_db` above its device's usual level.
 
-        A frame that is far too low counts as missed. Returns whether the verdict was looked at again.
+        A frame far under that level counts as missed. Returns whether the verdict was renewed.
         """
         channels, suspect_hz, is_sound = self.channels, self.suspect_hz, offset_db > -WEAK_DB
         sound = len(hops_hz) - (len(suspect_hz.intersection(hops_hz)) if suspect_hz else 0)
@@ -154,7 +172,7 @@ class Arrivals(Struct, array_like=True):
         return True
 
     def is_unused(self, hz: int) -> bool:
-        """Whether devices once hopped over the channel, and next to none does now."""
+        """Whether devices once hopped over the channel, and almost none does now."""
         return hz in self.channels and self.channels[hz].use < IN_USE_SHARE
 
     def _step(self, time: float) -> None:
@@ -162,14 +180,16 @@ class Arrivals(Struct, array_like=True):
         for hz, row in self.channels.items():
             row.step(time, self.missed)
             enters = row.score >= THRESHOLD and row.missed > -SPARED_FRAMES
-            if row.use >= IN_USE_SHARE and (enters or (row.score and hz in self.weak_hz)):
+            stays = row.score and hz in self.weak_hz and row.missed > -MAX_DEFICIT_FRAMES
+            if row.use >= IN_USE_SHARE and (enters or stays):
                 weak.append(hz)
         self.weak_hz, self.frames, self.missed = frozenset(weak), 0, 0.0
         self.suspect_hz = self.weak_hz.union(
             hz for hz, row in self.channels.items() if row.score > SUSPECT_SCORE
         )
-        lost = sum(1 - self.channels[hz].share for hz in self.suspect_hz)
-        self.suspect_loss = lost / (len(self.suspect_hz) or 1)
+        suspects = [self.channels[hz] for hz in self.suspect_hz]
+        self.suspect_loss = sum(1 - row.share for row in suspects) / (len(suspects) or 1)
+        self.onset = min((row.since for row in suspects if row.heard_before >= WORKED_FRAMES), default=0.0)
 
 
 @cache

@@ -5,12 +5,14 @@ rest of its mask. A channel that leaves the mask leaves the survey, and with it 
 """
 
 from collections.abc import Collection
+from itertools import filterfalse
 
 from ns_plugin.core import assignment
 from ns_plugin.core.arms import Arms
-from ns_plugin.core.channel_mask import Reading, in_sub_bands_of
+from ns_plugin.core.channel_mask import Reading, enabled_together, in_sub_bands_of
 from ns_plugin.core.channel_quality import weak_channels
 from ns_plugin.core.events import Uplink
+from ns_plugin.core.fades import SHORTEST_FRAMES as SHORTEST_FADE_FRAMES
 from ns_plugin.core.link import Levels
 from ns_plugin.core.state import Device
 
@@ -59,17 +61,24 @@ def survey(arms: Arms, uplink: Uplink, levels: Levels, lost: int) -> None:
     device, link, mask, hz = arms.device, arms.device.link, arms.device.mask, uplink.frequency_hz
     if mask.settling or not levels:
         return
-    # A frame is evidence only on a channel that the device was already known to hop over.
+    frames, lost = _frames_since_last(device, lost)
+    _count_losses_at_gateways(arms, uplink, levels, frames, lost)
+    # A frame is set against the other channels that it could have used: those in the survey if it is on one
+    # of them, and those not yet in the survey if it is not.
     if hz in device.survey.channels:
-        _tell_gateways(arms, uplink, levels, lost)
+        _count_channel_at_gateways(arms, uplink, levels)
     elif link.frames > SETTLED_CHANNEL_FRAMES:
         _admit_channel(device, hz)
-    device.survey.record(hz, (levels.get(link.paths[0].gateway) or max(levels.values()))[0])
+    elif device.session.from_join and not mask.indices:
+        _count_new_channel_at_gateways(arms, uplink, levels)
+    device.survey.record(hz, _channel_level_db(device, hz, levels))
     mask.unheard_hz.discard(hz)
-    mask.frames += 1 + lost
+    mask.frames += frames
     mask.lost += lost
     if not link.frames % CHANNEL_FRAMES:
         _drop_unused_channels(arms)
+        if len(device.survey.channels) < len(mask.indices):
+            _add_gateways_channels(arms)
     is_due = not link.frames % (CHANNEL_FRAMES if link.frames < SETTLED_FRAMES else SETTLED_CHANNEL_FRAMES)
     if is_due or arms.network.weak_hz(link.paths[0].gateway) != mask.gateway_weak_hz:
         find_weak_channels(arms)
@@ -122,6 +131,17 @@ def _is_made_up(arms: Arms, hz: int) -> bool:
     )
 
 
+def _add_gateways_channels(arms: Arms) -> None:
+    """Where a mask's frequencies are unknown, they are its gateway's if that has heard just as many."""
+    device, rows, mask = arms.device, arms.device.survey.channels, arms.device.mask
+    gateway = arms.network.gateways.get(device.link.paths[0].gateway)
+    if gateway is None or mask.contradicted or len(gateway.channels) != len(mask.indices):
+        return
+    if rows.keys() <= gateway.channels.keys() and mask.channels_hz(arms.region, gateway.channels) is None:
+        rows.update({hz: (0.0, 0.0) for hz in gateway.channels if hz not in rows})
+        _watch_anew(device)
+
+
 def _add_unheard_channels(arms: Arms, weak_hz: frozenset[int]) -> None:
     """A device that hops over all the sound channels of its gateway probably tries the weak ones too."""
     device, rows = arms.device, arms.device.survey.channels
@@ -168,26 +188,68 @@ def _by_gateway(arms: Arms, weak_hz: Collection[int]) -> tuple[float, float]:
     return level_db, GATEWAY_WEIGHT_FRAMES * (1 - share)
 
 
-def _tell_gateways(arms: Arms, uplink: Uplink, levels: Levels, lost: int) -> None:
+def _frames_since_last(device: Device, lost: int) -> tuple[int, int]:
+    """The frames sent and lost since the last one surveyed, or at first those of this gap of `lost`.
+
+    The survey skips a frame whose setting is unknown. A loss is the usual cause, so these must still count.
+    """
+    mask, totals = device.mask, device.totals
+    sent, frames = totals.received + totals.lost, 1 + lost
+    if 0 < mask.surveyed_frames < sent:
+        frames, lost = sent - mask.surveyed_frames, totals.lost - mask.surveyed_lost
+    mask.surveyed_frames, mask.surveyed_lost = sent, totals.lost
+    return frames, lost
+
+
+def _channel_level_db(device: Device, hz: int, levels: Levels) -> float:
+    """The frame's level. A deep fade lowers all channels alike, so in one the channel keeps its old level."""
+    if device.fades.run >= SHORTEST_FADE_FRAMES and device.survey.frames:
+        count, level_db = device.survey.channels.get(hz, (0.0, 0.0))
+        return level_db if count else device.survey.level_db
+    return (levels.get(device.link.paths[0].gateway) or max(levels.values()))[0]
+
+
+def _count_new_channel_at_gateways(arms: Arms, uplink: Uplink, levels: Levels) -> None:
+    """Count a newly joined device's first frame on a channel, before any command has shown its mask.
+
+    Without these frames, a large new fleet would need several frames from each device to show a jam.
+    """
+    hz, known_hz = uplink.frequency_hz, arms.device.survey.channels
+    for name in levels:
+        gateway = arms.network.gateways[name]
+        in_use = {*gateway.channels, *filterfalse(gateway.arrivals.is_unused, gateway.arrivals.channels)}
+        hops_hz = enabled_together(hz, sorted(in_use - known_hz.keys()), arms.region)
+        if len(hops_hz) > 1 and hz in hops_hz:
+            gateway.arrivals.record(uplink.time, hz, 0.0, hops_hz)
+
+
+def _count_losses_at_gateways(arms: Arms, uplink: Uplink, levels: Levels, frames: int, lost: int) -> None:
     device, rows = arms.device, arms.device.survey.channels
     if len(rows) < 2:
         return
-    copies = _copies(device)
+    copies, start = _copies(device), uplink.time - frames * device.interval_s
     for path in device.link.paths:
-        if (gateway := arms.network.gateways.get(path.gateway)) is None:
-            continue
-        arrivals, level = gateway.arrivals, levels.get(path.gateway)
-        arrivals.count_missed(1 + lost, lost, copies, rows)
-        if level is None:
-            arrivals.missed += uplink.frequency_hz in arrivals.suspect_hz
+        if (gateway := arms.network.gateways.get(path.gateway)) is not None:
+            arrivals = gateway.arrivals
+            arrivals.count_missed(start, frames, lost, copies, rows)
+            if path.gateway not in levels:  # Only other gateways heard this frame.
+                arrivals.missed += uplink.frequency_hz in arrivals.suspect_hz
+
+
+def _count_channel_at_gateways(arms: Arms, uplink: Uplink, levels: Levels) -> None:
+    """Count a frame on one of the channels in the device's survey, at each gateway that heard it."""
+    rows, hz = arms.device.survey.channels, uplink.frequency_hz
+    if len(rows) < 2:
+        return
+    for path in arms.device.link.paths:
+        gateway, level = arms.network.gateways.get(path.gateway), levels.get(path.gateway)
+        if gateway is None or level is None:
             continue
         hops_hz = rows if len(rows) <= 8 else in_sub_bands_of(gateway.channels, rows, arms.region)
         offset_db = level[0] - path.mean_db if level[1] else 0.0
-        if uplink.frequency_hz in hops_hz and arrivals.record(
-            uplink.time, uplink.frequency_hz, offset_db, hops_hz
-        ):
-            for hz in list(filter(arrivals.is_unused, gateway.channels)):
-                del gateway.channels[hz]
+        if hz in hops_hz and gateway.arrivals.record(uplink.time, hz, offset_db, hops_hz):
+            for unused_hz in list(filter(gateway.arrivals.is_unused, gateway.channels)):
+                del gateway.channels[unused_hz]
 
 
 def _copies(device: Device) -> int:

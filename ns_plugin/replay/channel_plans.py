@@ -4,11 +4,10 @@ from copy import deepcopy
 
 from msgspec import structs
 
-from ns_plugin.core.arms import Arms
+from ns_plugin.core import Arms, ChannelPlan, ChannelPlanner, Network
 from ns_plugin.core.calibration import Correction
-from ns_plugin.core.channel_plan import ChannelPlan, ChannelPlanner, in_words
+from ns_plugin.core.channel_plan import in_words
 from ns_plugin.core.channel_quality import ChannelEvidence
-from ns_plugin.core.network import Network
 from ns_plugin.replay.adviser import with_silent_channels
 from ns_plugin.replay.study import Study
 

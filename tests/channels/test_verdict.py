@@ -18,7 +18,7 @@ from tests.core.rig import Rig
 INTERVAL_S = 600
 
 
-class Site:
+class JammableFleet:
     """Steered devices near their gateways. The operator applies a plan only when a test says so."""
 
     def __init__(self, devices=16, seed=1, **keys):
@@ -59,7 +59,7 @@ class Site:
 @pytest.mark.parametrize("region", ["EU868", "US915"])
 @pytest.mark.parametrize(("healthy_rounds", "db"), [(0, 60), (100, 60), (100, 20)])
 def test_a_jam_is_named_soon_and_forgotten_once_it_is_masked(region, healthy_rounds, db):
-    site = Site(region=region)
+    site = JammableFleet(region=region)
     site.play(healthy_rounds)
     jammed_hz, start = site.jam(1, 5, db=db), sum(site.fleet.delivered)
     while site.weak_hz != jammed_hz:
@@ -83,8 +83,45 @@ def test_a_jam_is_named_soon_and_forgotten_once_it_is_masked(region, healthy_rou
     assert 160 * pdr / less_mj == pytest.approx(plan.after.ee_bits_per_mj, rel=0.25)
 
 
+@pytest.mark.parametrize(
+    ("region", "devices", "healthy_rounds", "db"),
+    [("EU868", 300, 10, 20), ("US915", 300, 10, 60), ("EU868", 40, 0, 20), ("US915", 40, 0, 60)],
+)
+def test_a_large_fleet_needs_no_more_uplinks(region, devices, healthy_rounds, db):
+    """Its losses show only at each device's next uplink, and new devices' masks are not known yet."""
+    site = JammableFleet(devices, region=region)
+    site.play(healthy_rounds)
+    jammed_hz, start = site.jam(2, 7, db=db), sum(site.fleet.delivered)
+    while site.weak_hz != jammed_hz:
+        site.play(16 / devices)
+        assert sum(site.fleet.delivered) - start <= 300
+
+
+def test_a_mask_of_unknown_frequencies_is_taken_to_be_the_gateways_channels(monkeypatch):
+    monkeypatch.setattr("ns_plugin.core.channel_mask._STOCK_EXTRA_HZ", {})
+    site = JammableFleet(8)
+    site.shield(range(1, 8), 0, [3])
+    site.play(50)
+    assert site.weak_hz == [867_100_000]
+    assert all(state.link.weak_hz == {867_100_000} for state in site.states[1:])
+
+
+@pytest.mark.parametrize("seed", range(5))
+@pytest.mark.parametrize("frames", [1, 4])
+def test_a_short_deep_fade_makes_no_channel_weak(seed, frames):
+    rig = Rig(level=7, spread=1, mode="observe", seed=seed)
+    rig.own_dr, rig.keeps_full_power = 0, True
+    rig.send(18)
+    rig.channel_loss_db = dict.fromkeys(rig.channels, 22)
+    rig.send(frames)
+    rig.channel_loss_db = {}
+    for _ in range(40):
+        rig.send()
+        assert not rig.state.link.weak_hz
+
+
 def test_a_channel_that_recovers_leaves_the_verdict():
-    site = Site()
+    site = JammableFleet()
     jammed_hz = site.jam(4)
     site.play(40)
     assert site.weak_hz == jammed_hz
@@ -96,7 +133,7 @@ def test_a_channel_that_recovers_leaves_the_verdict():
 @pytest.mark.parametrize("subset", [(0,), (0, 1, 2), (3, 4, 5, 6)])
 def test_devices_that_keep_to_some_channels_do_not_make_the_others_look_rare(subset):
     """Whatever they answer to the mask."""
-    site = Site(24)
+    site = JammableFleet(24)
     for device in site.fleet.devices[4:]:
         device.channels_hz = tuple(site.fleet.channels_hz[index] for index in subset)
     for _ in range(30):
@@ -129,7 +166,7 @@ def test_a_mask_that_the_frame_log_did_not_show_is_told_from_a_jam_by_the_losses
 
 
 def test_a_loss_that_another_gateway_makes_up_calls_for_no_change():
-    site = Site(gateways=2, radius_m=400)
+    site = JammableFleet(gateways=2, radius_m=400)
     site.shield(range(16), 0, (3, 4))
     site.play(120)
     plan = site.policy.advice()
@@ -138,12 +175,12 @@ def test_a_loss_that_another_gateway_makes_up_calls_for_no_change():
 
 
 def test_a_plan_keeps_the_least_number_and_each_duty_cycle_band():
-    site = Site()
+    site = JammableFleet()
     jammed_hz = site.jam(0, 1, 2)
     site.play(80)
     plan = site.policy.advice()
     assert (plan.weak_hz, len(plan.drop_hz)) == (jammed_hz, 2) and "duty-cycle band" in plan.reason
-    site = Site(region="AS923")
+    site = JammableFleet(region="AS923")
     site.jam(0)
     site.play(80)
     plan = site.policy.advice()
@@ -151,7 +188,7 @@ def test_a_plan_keeps_the_least_number_and_each_duty_cycle_band():
 
 
 def test_sites_that_disagree_are_shown_what_their_own_plan_would_gain():
-    site = Site(24, gateways=2)
+    site = JammableFleet(24, gateways=2)
     for device in range(24):
         site.shield([device], 1 - device % 2, range(8))
     site.shield(range(24), 0, (3, 4, 5, 6))
@@ -168,7 +205,7 @@ def test_sites_that_disagree_are_shown_what_their_own_plan_would_gain():
 
 
 def test_fewer_channels_count_their_collisions():
-    site = Site(150, radius_m=3000)
+    site = JammableFleet(150, radius_m=3000)
     site.jam(3, 4, 5, 6, db=8)
     site.play(30)
     plan, (gateway,) = site.policy.advice(), site.policy.network.gateways.values()

@@ -1,8 +1,6 @@
 """`bayes`, with an operator who applies what `cdlora channels` advises."""
 
-from ns_plugin.core.arms import Arms
-from ns_plugin.core.channel_plan import ChannelPlan, ChannelPlanner
-from ns_plugin.core.events import Reception
+from ns_plugin.core import Arms, ChannelPlan, ChannelPlanner, Reception
 from ns_plugin.core.state import STEERED
 from ns_plugin.sim.fleet import Fleet
 from ns_plugin.sim.policies.service import BayesPolicy
