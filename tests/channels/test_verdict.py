@@ -110,7 +110,7 @@ def test_a_mask_of_unknown_frequencies_is_taken_to_be_the_gateways_channels(monk
 @pytest.mark.parametrize("frames", [1, 4])
 def test_a_short_deep_fade_makes_no_channel_weak(seed, frames):
     rig = Rig(level=7, spread=1, mode="observe", seed=seed)
-    rig.own_dr, rig.keeps_full_power = 0, True
+    rig.server.max_dr = rig.server.max_power_index = 0  # So that frames in the fade still arrive.
     rig.send(18)
     rig.channel_loss_db = dict.fromkeys(rig.channels, 22)
     rig.send(frames)
