@@ -44,6 +44,7 @@ class JoinEvent(_Message):
 
 
 class UplinkEvent(JoinEvent):
+    deduplication_id: str = ""
     adr: bool = False
     dr: _Uint32 = 0
     f_cnt: _Uint32 = 0

@@ -98,6 +98,7 @@ def _uplink(
         data=data,
         unsupported="" if modulation == "lora" else modulation,
         late=late,
+        event_id=event.deduplication_id[:8],  # Enough of a random UUID to tell two events apart.
     )
     # Older releases name the region configuration only for each gateway.
     config_id = event.region_config_id or event.rx_info[0].metadata.get("region_config_id", "")

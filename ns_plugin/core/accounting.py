@@ -51,7 +51,7 @@ def count_frames(
     weight = 1 / (frames if frames < RECENT_FRAMES else RECENT_FRAMES)
     recent = totals.recent_pdr * (1 - weight) ** outcome.lost
     totals.recent_pdr = recent + weight * (1 - recent)
-    device.session.f_cnt, device.time = uplink.f_cnt, uplink.time
+    device.session.f_cnt, device.session.event_id, device.time = uplink.f_cnt, uplink.event_id, uplink.time
 
 
 def _in_outages(gateway: Gateway, start: float, end: float, missing: int) -> int:

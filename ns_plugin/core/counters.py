@@ -56,7 +56,9 @@ def classify(device: Device, uplink: Uplink) -> tuple[Order, int]:
 
 
 def _may_be_a_copy(device: Device, uplink: Uplink) -> bool:
-    """Whether it came soon enough to be a repeat of the last frame, or that frame by a slower route."""
+    """Whether it is the last event again, or came soon enough to be a repeat or a late copy of its frame."""
+    if uplink.event_id and uplink.event_id == device.session.event_id:
+        return True
     elapsed_s, timing = uplink.time - device.time, device.timing
     if timing.is_periodic and elapsed_s > max(0.8 * timing.period_s, 10.0):
         return False

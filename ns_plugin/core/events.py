@@ -65,6 +65,8 @@ class Uplink(Struct, frozen=True, gc=False):
     unsupported: str = ""
     #: From a backlog: the link estimate uses it, but a command would come too late.
     late: bool = False
+    #: The same for each delivery of one event, where the server gives events an id.
+    event_id: str = ""
 
 
 class Downlink(Struct, frozen=True):

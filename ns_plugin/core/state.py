@@ -129,6 +129,8 @@ class Session(Struct, array_like=True):
     out_of_reach: bool = False
     #: Its last uplink was confirmed, so a command is likely to ride on an ACK.
     confirms: bool = False
+    #: That of its last uplink. It tells an event that comes again from a frame whose counter is stuck.
+    event_id: str = ""
 
     refusals = stored_as("strikes", int)
     uncertain_frames = stored_as("doubted_frames", int)
