@@ -66,7 +66,10 @@ def find_block(folder: Path, config_id: str, region: str) -> RegionBlock:
 
 
 def drop_channels(block: RegionBlock, drop_hz: Collection[int], remove_extra: bool) -> RegionEdit:
-    """Mask the channels out; with `remove_extra`, those that are extra channels lose their entry instead."""
+    """Mask the channels out; with `remove_extra`, those that are extra channels lose their entry instead.
+
+    Where the file's layout allows no safe removal, they are masked after all.
+    """
     path, table, region = block.path, block.table, block.table.region
     assert region is not None
     _check(path, table)
@@ -84,9 +87,9 @@ def drop_channels(block: RegionBlock, drop_hz: Collection[int], remove_extra: bo
         change = [] if len(set(mask)) == len(remaining) else mask, {index - first_extra for index in removed}
         _change(wanted, block.place, *change)
         after = _marked(before, _rewritten(before, block.place, *change), table.id)
-    if not _reads_as(path, after, wanted) or _lines(_unmarked(after, table.id)) != _lines(
-        _unmarked(before, table.id)
-    ):
+    if not _reads_as(path, after, wanted) or _unmarked(after, table.id) != _unmarked(before, table.id):
+        if removed:
+            return drop_channels(block, drop_hz, remove_extra=False)
         by_hand = [index for index in table.enabled(region) if index not in dropped]
         raise InputError(f"cannot edit {path} safely, as it is laid out: set {_MASK} = {by_hand} yourself")
     return _describe(path, table.id, before, after, after)
@@ -98,7 +101,7 @@ def undo_edits(folder: Path, config_id: str = "") -> list[RegionEdit]:
     for path in region_files.toml_files(folder):
         text = read_source(path)
         for found in sorted({unquote(off or on) for off, on in _MARK.findall(text)}):
-            if config_id in ("", found):
+            if config_id.casefold() in ("", found.casefold()):
                 edits.append(_describe(path, found, text, _unmarked(text, found), text))
                 text = edits[-1].after
     return edits
@@ -156,7 +159,7 @@ def _rewritten(text: str, place: int, mask: list[int], removed: Collection[int])
     import tomlkit
 
     try:
-        document = tomlkit.parse(region_files.as_toml(text))
+        document = tomlkit.parse(region_files.as_toml(text) + "\n")
         _change(document, place, mask, removed)
         return region_files.from_toml(tomlkit.dumps(document))
     except (tomlkit.exceptions.TOMLKitError, LookupError, ValueError):
@@ -184,7 +187,11 @@ def _marked(before: str, rewritten: str, config_id: str) -> str:
     end = "\r\n" if "\r\n" in before else "\n"
     for first, last, added in reversed(list(_differences(lines, _lines(rewritten)))):
         gone = [line if _is_remark(line) else f"#cdlora-off:{name} {line}" for line in lines[first:last]]
-        lines[first:last] = [*(f"{line}  # cdlora-on:{name}{end}" for line in added), *gone]
+        marked = [f"{line}  # cdlora-on:{name}" for line in added]
+        if first == len(lines) and not before.endswith("\n"):  # The file keeps its lack of a last line end.
+            lines += [end + line for line in marked]
+        else:
+            lines[first:last] = [*(line + end for line in marked), *gone]
     return BOM * before.startswith(BOM) + "".join(lines)
 
 
@@ -207,7 +214,7 @@ def _differences(old: list[str], new: list[str]) -> Iterator[tuple[int, int, lis
 
 
 def _from_a_header(lines: list[str], first: int, last: int) -> tuple[int, int]:
-    """Entries look alike, so a deletion may be found astride two. This is the same one, of whole entries."""
+    """Entries look alike, so a diff may delete parts of two. Shift that range to cover whole entries."""
     for shift in (0, -1, 1, -2, 2, -3, 3):
         start, stop = first + shift, last + shift
         is_header = start >= 0 and stop <= len(lines) and lines[start].lstrip().startswith("[[")
@@ -217,6 +224,9 @@ def _from_a_header(lines: list[str], first: int, last: int) -> tuple[int, int]:
 
 
 def _unmarked(text: str, config_id: str) -> str:
+    """The text as it was before any plan for this block."""
     name = re.escape(quote(config_id, safe=""))
-    body = re.sub(rf"(?m)^.*  # cdlora-on:{name}[ \t]*(\r?\n|\Z)", "", text.removeprefix(BOM))
+    added = rf".*  # cdlora-on:{name}[ \t]*"
+    body = re.sub(rf"(?m)^{added}\r?\n", "", text.removeprefix(BOM))
+    body = re.sub(rf"\r?\n{added}\Z", "", body)
     return BOM * text.startswith(BOM) + re.sub(rf"(?m)^[ \t]*#cdlora-off:{name} ", "", body)

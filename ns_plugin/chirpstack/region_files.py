@@ -18,9 +18,15 @@ from ns_plugin.errors import InputError
 from ns_plugin.textfile import MAX_BYTES, detect_encoding
 
 BOM = "\ufeff"
-#: ChirpStack puts environment variables into the text before it parses it, so one may stand for a number.
-_VARIABLE = re.compile(r"(?m)^([ \t]*[\w.]+[ \t]*=[ \t]*)(\$\w+)")
-_QUOTED_VARIABLE = re.compile(r"'unquoted:(\$\w+)'")
+#: ChirpStack puts environment variables into the text before it parses it, so one may stand for any value.
+#: This matches strings and comments, to pass over them; and as its group, a bare value with a variable.
+_TOKEN = re.compile(
+    r'''"""(?s:\\.|[^\\])*?"{3,5}|'{3}(?s:.)*?'{3,5}|"(?:\\.|[^"\\\n])*"|'[^'\n]*'|#.*'''
+    r"|(?<![\w$.+-])([\w.+-]*\$[\w$.+-]+)"
+)
+_QUOTED_VARIABLE = re.compile(r"'unquoted:([\w$.+-]+)'")
+#: An inline table that spans lines or ends in a comma: TOML 1.1, which ChirpStack 4.20 reads and tomllib not.
+_TOML_1_1 = re.compile(r"(?m)\{[^{}\n]*$|,[ \t]*\}")
 #: The 500 kHz channels that follow the 64 of US915 and AU915.
 _WIDE_CHANNELS = 8
 
@@ -93,7 +99,7 @@ class RegionTable(Struct):
 
 
 class _Network(Struct):
-    enabled_regions: list[str] | None = None
+    enabled_regions: list[str] | str = []
 
 
 class _File(Struct):
@@ -138,7 +144,10 @@ def read_source(path: Path) -> str:
 
 
 def as_toml(text: str) -> str:
-    return _VARIABLE.sub(r"\1'unquoted:\2'", text.removeprefix(BOM))
+    """The text with its bare variables in quotes, which `from_toml` takes off again."""
+    return _TOKEN.sub(
+        lambda token: f"'unquoted:{token[1]}'" if token[1] else token[0], text.removeprefix(BOM)
+    )
 
 
 def from_toml(text: str) -> str:
@@ -149,6 +158,11 @@ def parse(path: Path, text: str) -> dict[str, Any]:
     try:
         return tomllib.loads(as_toml(text))
     except (ValueError, RecursionError) as error:
+        if _TOML_1_1.search(text):
+            import tomlkit
+
+            with contextlib.suppress(tomlkit.exceptions.TOMLKitError, RecursionError):
+                return tomlkit.parse(as_toml(text)).unwrap()
         raise InputError(f"{path} is not valid TOML ({error}), so ChirpStack would not load it") from None
 
 
@@ -164,7 +178,7 @@ def regions_in(path: Path, text: str) -> list[RegionTable]:
 
 
 def read_regions(folder: Path) -> list[RegionBlock]:
-    """The blocks that `enabled_regions` names; all of them, if no file in `folder` has that list."""
+    """The blocks that `enabled_regions` names; all of them, if that list is missing or holds a variable."""
     files = {path: _tables(path, read_source(path)) for path in toml_files(folder)}
     lists = [file.network.enabled_regions for file in files.values() if file.network.enabled_regions]
     blocks = [RegionBlock(path, *each) for path, file in files.items() for each in enumerate(file.regions)]
@@ -172,4 +186,6 @@ def read_regions(folder: Path) -> list[RegionBlock]:
         raise InputError(
             f"no TOML file in {folder} has a [[regions]] block: give the folder of chirpstack.toml"
         )
-    return [block for block in blocks if not lists or block.table.id in lists[0]]
+    if not lists or "$" in "".join(lists[0]):
+        return blocks
+    return [block for block in blocks if block.table.id in lists[0]]

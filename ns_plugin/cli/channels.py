@@ -121,6 +121,8 @@ def _why_masked(plan: "pb.ChannelPlan", tenant_id: str) -> str:
     risk = "the extra channels are masked and not removed: ChirpStack discards uplinks on a removed one"
     if tenant_id:
         return f"{risk}, and other tenants' devices are unknown. {costs}"
+    if not plan.unproven_devices:
+        return f"the extra channels are masked, as the file's layout allows no safe removal. {costs}"
     return (
         f"{risk}, and {show.count(plan.unproven_devices)} heard there may not obey. "
         f"{costs}, so run --apply again when all devices have it"

@@ -23,6 +23,9 @@ SPELLINGS = {
     "data_rates": EU868_FILE.replace("min_dr = 0\n      max_dr = 5", "data_rates = [0, 1, 2, 3, 4, 5]"),
     "inline": INLINE,
     "empty mask": EU868_FILE.replace("# SF7\n", "# SF7\n    enabled_uplink_channels = []\n"),
+    "ends in the network table": EU868_FILE.replace("[regions.network]\n", "[regions.other]\n")
+    + "[regions.network]\nmax_dr = 5",
+    "variables": EU868_FILE.replace("qos = $MQTT_QOS", "a-b = [$A, 1$B]  # it's $C\nc = {d = $D, e = '$E'}"),
     "second of two": US915_FILE + EU868_FILE,
     "first of two": EU868_FILE + US915_FILE,
 }
@@ -66,6 +69,25 @@ def test_any_channels_go_and_come_back_byte_for_byte(tmp_path, spelling, remove)
         assert path.with_name(path.name + BACKUP_SUFFIX).read_bytes() == text.encode()
         assert [edit.drop_hz for edit in undo(tmp_path)] == [sorted(drop_hz)]
         assert path.read_bytes() == text.encode()
+
+
+@pytest.mark.parametrize("regions", ['["$REGION"]', "[$REGIONS]", "$REGIONS"])
+def test_the_enabled_regions_may_come_from_the_environment(tmp_path, regions):
+    write_folder(tmp_path, a=EU868_FILE, chirpstack=f"[network]\nenabled_regions = {regions}\n")
+    assert drop(tmp_path, {867_100_000}).drop_hz == [867_100_000]
+
+
+def test_inline_tables_may_span_lines(tmp_path):
+    entries = "".join(f"{{\nfrequency = {hz},\nmax_dr = 5,\n}},\n" for hz in EU868.extra_channels_hz)
+    text = f'[[regions]]\nid = "eu868"\n[regions.network]\nextra_channels = [\n{entries}]\n'
+    path = write_folder(tmp_path, region=text) / "region.toml"
+    assert len(drop(tmp_path, {867_300_000}).keep_hz) == 7
+    assert undo(tmp_path, "EU868") and path.read_text() == text
+
+
+def test_entries_that_cannot_be_removed_safely_are_masked(tmp_path):
+    text = EU868_FILE.replace("      max_dr = 5\n", "      max_dr = 5\n[[regions.gateway.channels]]\n")
+    assert drop(write_folder(tmp_path, region=text), {867_300_000}).masked_extra_hz == [867_300_000]
 
 
 def test_a_removed_entry_is_commented_out_whole_and_a_mask_stands_with_its_table(tmp_path):
