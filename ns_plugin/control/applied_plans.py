@@ -24,7 +24,7 @@ MOST_LISTED = 5000
 UNDONE_SHOWN_S = 7 * 86_400
 #: The gain is measured once there are this many frames on each side of the change.
 LEAST_FRAMES = 100
-#: By the clocks of ChirpStack and of the service, which may differ by this much.
+#: The clocks of ChirpStack and of the service may differ by this much.
 CLOCK_SLACK_S = 300.0
 
 NEXT_UPLINK = "their next uplink, once ChirpStack has been restarted"
@@ -133,7 +133,9 @@ class Rollout:
         uses = [hz in hops_hz for hz in plan.drop_hz]
         if plan.undone:
             return all(uses) or len(indices) >= len(plan.keep_hz) + len(plan.drop_hz)
-        return 0 < len(indices) <= len(plan.keep_hz) and not any(uses)
+        if not indices:  # A join gives a device its channels, and ChirpStack then has no mask to send.
+            return (device.mask.joined or 0.0) > plan.time and not any(uses)
+        return len(indices) <= len(plan.keep_hz) and not any(uses)
 
     def _waits_for(self, device: Device) -> str:
         if device.status is Status.LOCKED_OUT:

@@ -5,7 +5,7 @@ from ns_plugin.core.arms import Arms
 from ns_plugin.core.network import Network
 from ns_plugin.core.state import Device
 
-#: Frames between two tries at giving a device its channels, and between two looks at them after that.
+#: Frames between two attempts to assign a device its channels, and between two reviews after that.
 ASSIGNMENT_FRAMES, REVIEW_FRAMES = 32, 128
 
 

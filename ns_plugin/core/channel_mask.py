@@ -1,6 +1,6 @@
 """The channels that a device has been told to use, from the MAC commands in the frame log.
 
-Only this tells a channel on which nothing arrives from one that was masked out. A mask goes by index. In
+Without them a dead channel looks like one that is masked out. A mask names channels by index. In
 a fixed plan the region gives each index its frequency; elsewhere a NewChannelReq does, or else the join's
 CFList, which the frame log shows only encrypted.
 """
@@ -12,10 +12,8 @@ from msgspec import Struct
 from ns_plugin.core.events import Downlink, Uplink
 from ns_plugin.core.regions import Region
 
-#: A mask that differs from ChirpStack's `extra_channels` follows their NewChannelReq within this many frames.
+#: NewChannelReq turns channels on. If any is to stay off, ChirpStack sends a mask within this many frames.
 SETTLING_FRAMES = 6
-#: Those of ChirpStack's stock configuration, in its order.
-_STOCK_EXTRA_HZ = {"EU868": tuple(range(867_100_000, 868_000_000, 200_000))}
 
 Pairs = tuple[tuple[int, int], ...]
 
@@ -51,14 +49,14 @@ class ChannelMask(Struct, array_like=True):
     #: Frames until the survey is brought in line with the mask; and the channels that the mask had then.
     settling: int = 0
     count: int = 0
-    #: It does not hop over all of the mask, or we missed a change.
+    #: The device does not hop over the whole mask: it ignores part of it, or we missed a change.
     contradicted: bool = False
-    #: The channels unheard of late; the frames since then, those lost, and the transmissions of each.
+    #: The test for unused channels: those not heard since it began; the frames sent and lost; their copies.
     unheard_hz: set[int] = set()
     frames: int = 0
     lost: int = 0
     copies: int = 1
-    #: The verdict of its best gateway when its own was last made.
+    #: The weak channels of its best gateway, when its own were last worked out.
     gateway_weak_hz: frozenset[int] = frozenset()
     #: Its totals when it was first found to have weak channels, and when its channels last changed; and
     #: what it delivered and spent between the two.
@@ -68,16 +66,20 @@ class ChannelMask(Struct, array_like=True):
     #: Its totals of frames sent and lost, when a frame was last added to its survey.
     surveyed_frames: int = 0
     surveyed_lost: int = 0
+    #: The time of the first uplink after the last join that we saw, or None until that uplink.
+    joined: float | None = 0.0
 
     def see_join(self) -> None:
         self.indices = self.masks = self.new_channels = ()
-        self.defined, self.frequencies_hz, self.settling = 0, {}, 0
+        self.defined, self.frequencies_hz, self.settling, self.joined = 0, {}, 0, None
 
     def see_downlink(self, downlink: Downlink) -> None:
         self.masks, self.new_channels = downlink.masks, downlink.new_channels
 
     def see_uplink(self, uplink: Uplink, region: Region) -> bool:
-        """Take its answers. True when the mask is settled anew, and the survey should follow it."""
+        """Take its answers. True once the commands of a change are over, and the survey should follow."""
+        if self.joined is None:
+            self.joined = uplink.time
         if self.masks or self.new_channels:
             masks, new_channels, mac = self.masks, self.new_channels, uplink.mac
             self.masks = self.new_channels = ()
@@ -136,14 +138,14 @@ class ChannelMask(Struct, array_like=True):
         self.settling = 1
 
     def _keep(self, indices: Collection[int], region: Region) -> None:
-        """Only the 125 kHz LoRa channels."""
+        """Store the indices of those channels that carry 125 kHz LoRa."""
         most = len(region.default_channels_hz) if region.fixed_plan else 16
         self.indices = tuple(sorted(i for i in indices if i < most and self.frequencies_hz.get(i) != 0))
 
 
 def stock_channels(region: Region) -> tuple[int, ...]:
     """The frequency of each index under ChirpStack's stock configuration."""
-    return region.default_channels_hz + _STOCK_EXTRA_HZ.get(region.name, ())
+    return region.default_channels_hz + region.stock_extra_hz
 
 
 def masks_for(channels_hz: Iterable[int], all_hz: Sequence[int], region: Region) -> Pairs:
@@ -158,7 +160,7 @@ def masks_for(channels_hz: Iterable[int], all_hz: Sequence[int], region: Region)
 
 
 def in_sub_bands_of(heard_hz: Iterable[int], channels_hz: Iterable[int], region: Region) -> list[int]:
-    """In a fixed plan a gateway may listen to only some groups of eight. Those channels that are in one."""
+    """Those of `channels_hz` that share a sub-band of eight with a heard one. All, if the plan has none."""
     if not region.fixed_plan:
         return list(channels_hz)
     first_hz = region.default_channels_hz[0]

@@ -33,13 +33,11 @@ POINT_WORTH, LEAST_GAIN = 0.05, 0.08
 #: No plan may cost more delivery than this, unless what is left meets the target. Devices that can drop
 #: their repeats aim at the target, and may have been above it.
 MOST_PDR_COST = 0.005
-#: One device gains or loses from this share on.
+#: A device is counted as gaining or losing if its figures change by this share.
 NOTABLE_GAIN = 0.05
 #: The devices whose figures are predicted: in all, and at least for each site.
 SAMPLE, LEAST_SAMPLE = 400, 20
 MOST_CANDIDATES, DEVICES_NAMED = 8, 5
-#: The edges of the bands of ETSI EN 300 220 that each have a duty cycle of their own.
-_BAND_EDGES_HZ = (865_000_000, 868_000_000, 868_650_000, 869_300_000, 869_675_000)
 
 
 class FleetFigures(Struct, frozen=True):
@@ -91,13 +89,15 @@ class _Candidate(NamedTuple):
 
 
 class _Site(Struct):
+    """The gateways that find the same channels weak, and the devices that they hear best."""
+
     gateways: set[str] = set()
     devices: int = 0
     sample: list[_Candidate] = []
 
 
 class _Predicted(NamedTuple):
-    """One device, which stands for `devices` of its site. The rest is for all of those, per second."""
+    """A sampled device that represents `devices` of its site. The other fields are their sums per second."""
 
     dev_eui: str
     devices: float
@@ -114,7 +114,7 @@ class ChannelPlanner:
         self._region = region
         self._sites: defaultdict[frozenset[int], _Site] = defaultdict(_Site)
         self._in_use: set[int] = set()
-        #: Weak frequency -> the transmissions that devices lose on it, roughly; and those judged for long.
+        #: Weak frequency -> a weight for the devices that it harms; and those with enough evidence to drop.
         self._harm: defaultdict[int, float] = defaultdict(float)
         self._proven: set[int] = set()
         self._predictions: dict[tuple[frozenset[int], frozenset[int]], list[_Predicted]] = {}
@@ -179,7 +179,7 @@ class ChannelPlanner:
         return options[: MOST_CANDIDATES - 1] + options[MOST_CANDIDATES - 1 :][-1:], barred
 
     def _band(self, hz: int) -> int:
-        return sum(hz >= edge for edge in _BAND_EDGES_HZ) if self._region.name == "EU868" else 0
+        return sum(hz >= edge for edge in self._region.sub_band_edges_hz)
 
     def _best(self, sites: Collection[frozenset[int]], options: Iterable[frozenset[int]]) -> frozenset[int]:
         before = _figures(self._predict(sites, frozenset()))
@@ -268,7 +268,7 @@ def _without(arms: Arms, drop_hz: frozenset[int]) -> Arms:
 
 
 def _crowded(traffic: Traffic, factor: float) -> Traffic:
-    """Repeats that the plan makes needless are still counted, so this errs against dropping a channel."""
+    """The traffic on fewer channels. It keeps repeats that the plan would end, so collisions err high."""
     if factor <= 1:
         return traffic
     rates = np.frombuffer(traffic.rates, "<f4") * factor

@@ -131,15 +131,12 @@ class Arrivals(Struct, array_like=True):
     #: When those that had worked began to fail, or 0 if none had.
     onset: float = 0.0
 
-    def count_missed(
-        self, start: float, frames: int, lost: int, copies: int, hops_hz: Collection[int]
-    ) -> None:
-        """Since the time `start` a device has sent `frames`, each up to `copies` times, and `lost` some.
+    def expect_losses(self, start: float, frames: int, copies: int, hops_hz: Collection[int]) -> None:
+        """Take off `missed` what a jam on the suspect channels should have cost a device since `start`.
 
-        Its frames from before a jam began say nothing of what the jam costs.
+        It sent `frames`, each up to `copies` times. Frames from before the jam began cost nothing.
         """
-        self.missed += lost
-        if self.suspect_hz and start >= self.onset:
+        if start >= self.onset:
             loss = self.suspect_loss * len(self.suspect_hz.intersection(hops_hz)) / len(hops_hz)
             self.missed -= LEAST_COST * frames * loss**copies
 

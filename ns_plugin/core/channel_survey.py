@@ -1,31 +1,29 @@
-"""What an uplink teaches about the channels, for its device and for the gateways that heard it.
+"""Keeps a device's survey of its channels up to date, and tells its link estimate which of them are weak.
 
 The channels in a device's survey are those that it hops over: the ones that it was heard on, and the
-rest of its mask. A channel that leaves the mask leaves the survey, and with it every verdict.
+rest of its mask. A channel that leaves the mask leaves the survey, and so is no longer called weak.
 """
 
 from collections.abc import Collection
-from itertools import filterfalse
 
 from ns_plugin.core import assignment
 from ns_plugin.core.arms import Arms
-from ns_plugin.core.channel_mask import Reading, enabled_together, in_sub_bands_of
+from ns_plugin.core.channel_counts import count_frames, count_new_channel, most_copies
+from ns_plugin.core.channel_mask import Reading, in_sub_bands_of
 from ns_plugin.core.channel_quality import weak_channels
 from ns_plugin.core.events import Uplink
 from ns_plugin.core.fades import SHORTEST_FRAMES as SHORTEST_FADE_FRAMES
 from ns_plugin.core.link import Levels
 from ns_plugin.core.state import Device
 
-#: Frames between two looks for weak channels: for a new link, and from this many frames on.
+#: Frames between two checks for weak channels: on a new link, and on one with `SETTLED_FRAMES` or more.
 CHANNEL_FRAMES, SETTLED_CHANNEL_FRAMES, SETTLED_FRAMES = 8, 64, 128
-#: The level of a channel on which nothing is heard: under every floor.
+#: The level given to a channel on which nothing is heard. No spreading factor decodes it.
 DEAD_DB = -28.0
 #: What a gateway has seen of a weak channel weighs as this many of a device's own transmissions.
 GATEWAY_WEIGHT_FRAMES = 4
-#: Silent channels are not in use if they would have cost this many frames, and under a third were lost.
-TELLING_LOSSES = 14
-#: The transmissions per frame that a device may be making when we do not know, and until it has an ACK.
-MOST_COPIES, CONFIRMED_COPIES = 3, 8
+#: Silent channels count as unused once a jam would have cost this many frames, and under a third were lost.
+UNUSED_TEST_FRAMES = 14
 
 
 def follow_mask(arms: Arms, uplink: Uplink) -> None:
@@ -36,11 +34,11 @@ def follow_mask(arms: Arms, uplink: Uplink) -> None:
     before, mask.count, rows = mask.count, len(mask.indices), device.survey.channels
     gateway = arms.network.gateways.get(device.link.paths[0].gateway) if device.link.paths else None
     heard_hz = [*(gateway.channels if gateway else ()), uplink.frequency_hz]
-    weak_hz = assignment.weak_for(device, arms.network)  # These are the ones that an operator takes out.
+    weak_hz = assignment.weak_for(device, arms.network)  # Heard lately, yet probably masked by now.
     channels_hz = mask.channels_hz(arms.region, [hz for hz in heard_hz if hz not in weak_hz])
     if mask.count != before and (before or (device.sdk is None and mask.count < len(rows))):
         _note_change(device)
-    if device.sdk is not None:  # It has a survey of its own.
+    if device.sdk is not None:  # The SDK runs its own survey.
         return
     if channels_hz is None:
         if mask.count < len(rows) or 0 < before != mask.count:
@@ -62,15 +60,12 @@ def survey(arms: Arms, uplink: Uplink, levels: Levels, lost: int) -> None:
     if mask.settling or not levels:
         return
     frames, lost = _frames_since_last(device, lost)
-    _count_losses_at_gateways(arms, uplink, levels, frames, lost)
-    # A frame is set against the other channels that it could have used: those in the survey if it is on one
-    # of them, and those not yet in the survey if it is not.
-    if hz in device.survey.channels:
-        _count_channel_at_gateways(arms, uplink, levels)
-    elif link.frames > SETTLED_CHANNEL_FRAMES:
-        _admit_channel(device, hz)
-    elif device.session.from_join and not mask.indices:
-        _count_new_channel_at_gateways(arms, uplink, levels)
+    count_frames(arms, uplink, levels, frames, lost)
+    if hz not in device.survey.channels:
+        if link.frames > SETTLED_CHANNEL_FRAMES:
+            _admit_channel(device, hz)
+        elif device.session.from_join and not mask.indices:
+            count_new_channel(arms, uplink, levels)
     device.survey.record(hz, _channel_level_db(device, hz, levels))
     mask.unheard_hz.discard(hz)
     mask.frames += frames
@@ -86,7 +81,7 @@ def survey(arms: Arms, uplink: Uplink, levels: Levels, lost: int) -> None:
 
 
 def find_weak_channels(arms: Arms) -> None:
-    """Those that the device's own survey shows, and those of its best gateway that no other makes up."""
+    """Set the link's weak channels: from its own survey, and from its best gateway unless another helps."""
     device, link, rows = arms.device, arms.device.link, arms.device.survey.channels
     best_hz = device.mask.gateway_weak_hz = arms.network.weak_hz(link.paths[0].gateway)
     if best_hz.difference(rows):
@@ -117,6 +112,7 @@ def find_weak_channels(arms: Arms) -> None:
 
 
 def reading(device: Device) -> Reading:
+    """Its totals now, from which to measure what a change of channels brings."""
     totals = device.totals
     return Reading(device.time, totals.received, totals.lost, totals.bits, totals.battery_mj)
 
@@ -156,7 +152,7 @@ def _add_unheard_channels(arms: Arms, weak_hz: frozenset[int]) -> None:
 
 
 def _has_lost_enough(device: Device, dead_share: float) -> bool:
-    """For this share of its channels to be dead, rather than unused."""
+    """Whether its losses suggest that this share of its channels is dead, rather than unused."""
     measurements = device.calibration.measurements
     expected = sum(each.frames * dead_share**each.setting.nb_trans for each in measurements)
     return 2 * sum(each.lost for each in measurements) >= max(expected, 2.0)
@@ -165,7 +161,7 @@ def _has_lost_enough(device: Device, dead_share: float) -> bool:
 def _most_missed(device: Device) -> float:
     """The transmissions that may have gone unheard over the frames that its survey remembers."""
     totals = device.totals
-    copies = max([_copies(device), *(each.setting.nb_trans for each in device.calibration.measurements)])
+    copies = max([most_copies(device), *(each.setting.nb_trans for each in device.calibration.measurements)])
     pdr = min(totals.recent_pdr, totals.received / (totals.received + totals.lost or 1))
     return device.survey.frames * (copies / max(pdr, 0.01) - 1)
 
@@ -180,7 +176,7 @@ def _by_own_survey(device: Device, weak_hz: Collection[int]) -> tuple[float, flo
 
 
 def _by_gateway(arms: Arms, weak_hz: Collection[int]) -> tuple[float, float]:
-    """The same, where the device's own survey is still short, or mostly from before the trouble began."""
+    """As `_by_own_survey`, from the gateway's evidence: for a survey that is short, or older than the jam."""
     path = arms.device.link.paths[0]
     rows = [row for hz, row in arms.network.gateways[path.gateway].arrivals.channels.items() if hz in weak_hz]
     heard, share = sum(row.heard for row in rows), sum(row.share for row in rows) / len(rows)
@@ -209,58 +205,8 @@ def _channel_level_db(device: Device, hz: int, levels: Levels) -> float:
     return (levels.get(device.link.paths[0].gateway) or max(levels.values()))[0]
 
 
-def _count_new_channel_at_gateways(arms: Arms, uplink: Uplink, levels: Levels) -> None:
-    """Count a newly joined device's first frame on a channel, before any command has shown its mask.
-
-    Without these frames, a large new fleet would need several frames from each device to show a jam.
-    """
-    hz, known_hz = uplink.frequency_hz, arms.device.survey.channels
-    for name in levels:
-        gateway = arms.network.gateways[name]
-        in_use = {*gateway.channels, *filterfalse(gateway.arrivals.is_unused, gateway.arrivals.channels)}
-        hops_hz = enabled_together(hz, sorted(in_use - known_hz.keys()), arms.region)
-        if len(hops_hz) > 1 and hz in hops_hz:
-            gateway.arrivals.record(uplink.time, hz, 0.0, hops_hz)
-
-
-def _count_losses_at_gateways(arms: Arms, uplink: Uplink, levels: Levels, frames: int, lost: int) -> None:
-    device, rows = arms.device, arms.device.survey.channels
-    if len(rows) < 2:
-        return
-    copies, start = _copies(device), uplink.time - frames * device.interval_s
-    for path in device.link.paths:
-        if (gateway := arms.network.gateways.get(path.gateway)) is not None:
-            arrivals = gateway.arrivals
-            arrivals.count_missed(start, frames, lost, copies, rows)
-            if path.gateway not in levels:  # Only other gateways heard this frame.
-                arrivals.missed += uplink.frequency_hz in arrivals.suspect_hz
-
-
-def _count_channel_at_gateways(arms: Arms, uplink: Uplink, levels: Levels) -> None:
-    """Count a frame on one of the channels in the device's survey, at each gateway that heard it."""
-    rows, hz = arms.device.survey.channels, uplink.frequency_hz
-    if len(rows) < 2:
-        return
-    for path in arms.device.link.paths:
-        gateway, level = arms.network.gateways.get(path.gateway), levels.get(path.gateway)
-        if gateway is None or level is None:
-            continue
-        hops_hz = rows if len(rows) <= 8 else in_sub_bands_of(gateway.channels, rows, arms.region)
-        offset_db = level[0] - path.mean_db if level[1] else 0.0
-        if hz in hops_hz and gateway.arrivals.record(uplink.time, hz, offset_db, hops_hz):
-            for unused_hz in list(filter(gateway.arrivals.is_unused, gateway.channels)):
-                del gateway.channels[unused_hz]
-
-
-def _copies(device: Device) -> int:
-    session = device.session
-    return (
-        CONFIRMED_COPIES if session.confirms else session.setting.nb_trans if session.certain else MOST_COPIES
-    )
-
-
 def _admit_channel(device: Device, hz: int) -> None:
-    """A channel that turns up late was either switched on, or is so weak that it has cost many frames."""
+    """A channel first heard late is either newly enabled or weak. With few losses, give it a usual count."""
     rows = device.survey.channels
     share = 1 / (len(rows) + 1)
     if device.session.setting.nb_trans == 1 and 1 - device.totals.recent_pdr < share / 2 < 0.5:
@@ -268,14 +214,16 @@ def _admit_channel(device: Device, hz: int) -> None:
 
 
 def _drop_unused_channels(arms: Arms) -> None:
-    """A channel that falls silent and costs no frames is not in use, whatever we know of the mask."""
+    """Remove channels that are silent yet cost no frames: the device avoids them, whatever its mask says."""
     device, mask = arms.device, arms.device.mask
     # Where no command has shown the mask, none has shown that the device repeats its frames.
-    copies = _copies(device) if mask.indices or device.session.confirms else device.session.setting.nb_trans
+    copies = (
+        most_copies(device) if mask.indices or device.session.confirms else device.session.setting.nb_trans
+    )
     is_comparable, mask.copies = copies == mask.copies, copies
     if is_comparable and mask.unheard_hz and device.survey.channels:
         expected = mask.frames * (len(mask.unheard_hz) / len(device.survey.channels)) ** copies
-        if expected < TELLING_LOSSES:
+        if expected < UNUSED_TEST_FRAMES:
             return
         if 3 * mask.lost < expected:
             mask.contradicted = bool(mask.indices)
@@ -284,17 +232,19 @@ def _drop_unused_channels(arms: Arms) -> None:
 
 
 def _watch_anew(device: Device) -> None:
+    """Restart the count behind `_drop_unused_channels`."""
     device.mask.unheard_hz, device.mask.frames, device.mask.lost = set(device.survey.channels), 0, 0
 
 
 def _note_change(device: Device) -> None:
+    """The number of its channels has changed: keep its totals, to compare before and after."""
     mask, now = device.mask, reading(device)
     mask.before_change = now.since(mask.at_weak or mask.at_change or Reading())
     mask.at_weak, mask.at_change, mask.contradicted = None, now, False
 
 
 def forget_channels(arms: Arms, channels_hz: set[int]) -> None:
-    """The device no longer hops over these channels, and what they cost it is over."""
+    """The device no longer hops over these channels, so remove them, and discount the losses they caused."""
     device, link, rows = arms.device, arms.device.link, arms.device.survey.channels
     for hz in channels_hz:
         rows.pop(hz, None)
@@ -311,7 +261,7 @@ def forget_channels(arms: Arms, channels_hz: set[int]) -> None:
 
 
 def _calibrate_anew(device: Device) -> None:
-    """The counts held the loss on the weak channels as unexplained."""
+    """Discount the old counts, which put the loss on the weak channels down to unknown causes."""
     for measurement in device.calibration.measurements:
         measurement.scale(0.1)
     device.calibration.fit(several_gateways=len(device.link.paths) > 1)

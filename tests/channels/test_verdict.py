@@ -98,8 +98,10 @@ def test_a_large_fleet_needs_no_more_uplinks(region, devices, healthy_rounds, db
 
 
 def test_a_mask_of_unknown_frequencies_is_taken_to_be_the_gateways_channels(monkeypatch):
-    monkeypatch.setattr("ns_plugin.core.channel_mask._STOCK_EXTRA_HZ", {})
     site = JammableFleet(8)
+    monkeypatch.setattr(
+        "ns_plugin.core.channel_mask.stock_channels", lambda region: region.default_channels_hz
+    )
     site.shield(range(1, 8), 0, [3])
     site.play(50)
     assert site.weak_hz == [867_100_000]
