@@ -6,11 +6,11 @@ from math import log, log10
 from msgspec import Struct
 
 from ns_plugin.core.events import Reception
-from ns_plugin.core.link import Levels, Link
+from ns_plugin.core.link import CHANCE_CORRELATION, Levels, Link
 from ns_plugin.core.stored_names import stored_as
 
 #: The readings from before and after a change of power that are compared.
-READINGS_BEFORE, READINGS_AFTER, MAX_READINGS = 16, 16, 40
+READINGS_BEFORE, READINGS_AFTER, MAX_READINGS = 16, 24, 48
 #: How far under its rating a radio may top out.
 DEFICITS_DB = (2, 4, 6, 8, 10)
 #: The log-likelihood ratio at which a deficit is believed, and the most that is ever held for or against.
@@ -73,7 +73,7 @@ class PowerWatch(Struct, array_like=True):
             return
         fits = [_squared_error(asked, arrived, deficit) for deficit in (0, *DEFICITS_DB)]
         # Errors that follow one another are a drifting link, and count as fewer readings.
-        likeness = max(0.0, min(fits)[1])
+        likeness = max(0.0, min(fits)[1] - CHANCE_CORRELATION)
         weight = (len(asked) - 2) / 2 * (1 - likeness) / (1 + likeness)
         most = MAX_CEILING_EVIDENCE
         self.deficits = tuple(
