@@ -113,7 +113,7 @@ class Measurement(Struct, array_like=True, gc=False):
         self.frames, self.lost, self.expected = by * self.frames, by * self.lost, by * self.expected
 
 
-class Calibration(Struct, array_like=True):
+class Calibration(Struct, array_like=True, gc=False):
     #: The setting in use comes first.
     measurements: list[Measurement] = []
     #: None until the first fit.

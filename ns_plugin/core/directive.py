@@ -15,7 +15,7 @@ VARIABLE = "cdlora"
 COMMAND_SPAN = 16
 
 
-class Directive(Struct, frozen=True, array_like=True):
+class Directive(Struct, frozen=True, array_like=True, gc=False):
     """Send `setting` once, after the first uplink from `start` on; otherwise keep stock ADR away.
 
     Once only, because ChirpStack loads the variable before we hear of a refusal: a standing order

@@ -95,7 +95,7 @@ class Path(Struct, array_like=True, gc=False):
         return (stray + PRIOR_STRAY) / (stray + self.heard + PRIOR_STRAY + PRIOR_HEARD / (1 + stray))
 
 
-class Link(Struct, array_like=True):
+class Link(Struct, array_like=True, gc=False):
     #: Best first.
     paths: list[Path] = []
     spread_db2: float = PRIOR_SPREAD_DB2

@@ -22,7 +22,7 @@ OUTAGES_KEPT = 8
 _DAY_S = 86_400.0
 
 
-class Gateway(Struct, array_like=True):
+class Gateway(Struct, array_like=True, gc=False):
     time: float = 0.0
     frames: int = 0
     #: `devices_heard`, roughly: the mean number of frames between two from the same device.

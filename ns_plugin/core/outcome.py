@@ -8,7 +8,7 @@ from ns_plugin.core.state import CommandState
 from ns_plugin.core.stored_names import stored_as
 
 
-class Outcome(Struct):
+class Outcome(Struct, gc=False):
     #: Frames: heard, lost on the air, lost to a gateway outage, and not seen by us.
     received: int = 0
     lost: int = 0

@@ -23,7 +23,7 @@ RESET_HOLDOFF_FRAMES = 128
 _LEAST_DBM = -150
 
 
-class PowerWatch(Struct, array_like=True):
+class PowerWatch(Struct, array_like=True, gc=False):
     #: The most that the radio was found to emit; None trusts its profile.
     ceiling_dbm: float | None = None
     #: The gateway whose readings are compared.

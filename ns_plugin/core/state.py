@@ -74,7 +74,7 @@ TROUBLE = frozenset({Status.LOCKED_OUT, Status.NOT_ANSWERING, Status.NOT_SENT, S
 STEERED = frozenset({Status.STEERING, Status.INCURABLE_LOSS, Status.RATE_FIXED})
 
 
-class Command(Struct, array_like=True):
+class Command(Struct, array_like=True, gc=False):
     setting: Setting
     time: float
     #: The frame counter from which the plugin may send it.
@@ -84,7 +84,7 @@ class Command(Struct, array_like=True):
     state = stored_as("fate", CommandState)
 
 
-class Session(Struct, array_like=True):
+class Session(Struct, array_like=True, gc=False):
     """What a join resets."""
 
     dev_addr: str = ""
@@ -136,7 +136,7 @@ class Session(Struct, array_like=True):
     uncertain_frames = stored_as("doubted_frames", int)
 
 
-class Abilities(Struct, array_like=True):
+class Abilities(Struct, array_like=True, gc=False):
     """What the device has shown that it can and cannot do. Outlives a join."""
 
     accepted_powers: set[int] = field(default_factory=set)
@@ -160,7 +160,7 @@ class Abilities(Struct, array_like=True):
         return self.rate_retry_in > 0
 
 
-class Bandit(Struct, array_like=True):
+class Bandit(Struct, array_like=True, gc=False):
     """The paper's bandit: plays and mean reward per data rate and per power index."""
 
     dr_counts: list[int]
@@ -171,7 +171,7 @@ class Bandit(Struct, array_like=True):
     run: int = 0
 
 
-class Totals(Struct, array_like=True):
+class Totals(Struct, array_like=True, gc=False):
     received: int = 0
     lost: int = 0
     bits: int = 0
@@ -180,7 +180,7 @@ class Totals(Struct, array_like=True):
     recent_pdr: float = 1.0
 
 
-class Device(Struct):
+class Device(Struct, gc=False):
     session: Session = field(default_factory=Session)
     link: Link = field(default_factory=Link)
     #: The link's levels come from frames whose power was known.

@@ -36,7 +36,7 @@ class Collisions(NamedTuple):
     caused: list[float]
 
 
-class Traffic(Struct, array_like=True):
+class Traffic(Struct, array_like=True, gc=False):
     #: Transmissions in each cell since `since`, and their payload bytes in all.
     counts: list[int] = field(default_factory=lambda: [0] * CELLS)
     payload_bytes: int = 0

@@ -44,7 +44,7 @@ class WaitingFrame(UplinkFrame, frozen=True, tag="frame"): ...
 class WaitingDownlink(Downlink, frozen=True, tag="downlink"): ...
 
 
-class Unpaired(Struct, array_like=True):
+class Unpaired(Struct, array_like=True, gc=False):
     """What `service/pairing.py` remembers of a device."""
 
     #: Entries that wait for their other half, or behind one that does: of the event log, and the frame log.
@@ -57,7 +57,7 @@ class Unpaired(Struct, array_like=True):
     downlink_time: float = 0.0
 
 
-class Record(Struct):
+class Record(Struct, gc=False):
     """A device: the core's state, and what the service needs beside it."""
 
     device: Device = field(default_factory=Device)
