@@ -99,7 +99,6 @@ async def test_both_sdks_go_through_every_mode_by_tag(chirpstack, redis_server, 
         ]
         options = {"downlink_loss": 0.2, "firmware": firmware.__getitem__}
         fleet = await stack.enter_async_context(open_fleet(chirpstack, len(firmware), GROUND, **options))
-        fleet.gateways.backhaul.window_s = 0.1
         # Three switches within a hundred uplinks are more than the default budget is meant for.
         settings = {"source": "redis", "command_burst": 40, "gateway_duty": 0.5}
         service = await stack.enter_async_context(running(chirpstack, redis_server.url, **settings))
