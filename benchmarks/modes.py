@@ -1,21 +1,31 @@
-"""The figures of docs/run/modes.md: `python benchmarks/modes.py campus|flip|others [SEED...]`."""
+"""The figures of docs/run/modes.md: the on-device modes against `centralized`."""
 
-import sys
+import argparse
+import os
+import tempfile
+from collections import defaultdict
+from pathlib import Path
 from statistics import fmean
 
+from lyon import lyon
+from lyon_csv import convert
+
 from ns_plugin.core.events import Event
+from ns_plugin.core.options import Options
 from ns_plugin.core.outcome import Outcome
-from ns_plugin.sim.fleet import Fleet
+from ns_plugin.sim.fleet import ControlMessage, Fleet
 from ns_plugin.sim.policies import POLICIES, sdk
-from ns_plugin.sim.results import Result, mean_figures, pdr
-from ns_plugin.sim.run import Job, simulate
-from ns_plugin.sim.scenario import Scenario, load
+from ns_plugin.sim.results import RunResult, efficiency, pdr
+from ns_plugin.sim.run import Job, engine_for, play, simulate
+from ns_plugin.sim.scenario import Scenario, built_in, load
+from ns_plugin.world.device import Frame
 
 ON_DEVICE = ("bayes-hybrid", "bayes-distributed")
+FIELD = [name for name in built_in() if load(name).model == "field"]
 #: The flip comes halfway. The learners remember a few thousand uplinks, and 20 hours hold 3,600.
 FLIP_RUN_HOURS = 40
-#: The other scenarios are cut to this many devices, which send more often, so that the load stays.
-FEW_DEVICES = 60
+#: `dense` is about load, so it keeps that: this many devices, which send more often.
+DENSE_DEVICES = 150
 
 
 class Standalone(sdk.BayesDistributed):
@@ -29,39 +39,87 @@ class Standalone(sdk.BayesDistributed):
         return Outcome()
 
 
-def runs(scenario: Scenario, policy: str, seeds: list[int]) -> list[Result]:
-    return [simulate(Job(scenario, policy, seed)) for seed in seeds]
+class Itemised(sdk.BayesHybrid):
+    """`hybrid`, with each frame's energy put down to its purpose."""
+
+    def __init__(self, fleet: Fleet) -> None:
+        super().__init__(fleet)
+        self.spent_mj = defaultdict[str, float](float)
+        self._seen_mj = [0.0] * len(fleet.devices)
+
+    def after_frame(
+        self, index: int, frame: Frame, heard: bool, message: ControlMessage | None
+    ) -> ControlMessage | None:
+        total_mj, state = self.fleet.devices[index].battery_mj, self.states[index].sdk
+        purposes = {
+            "control frames": frame.f_port == self.options.control_port,
+            "survey frames": state is not None and state.active_survey is not None,
+            "frames with a LinkCheck": frame.link_check,
+            "frames with a downlink": heard,
+        }
+        purpose = next((name for name, applies in purposes.items() if applies), "other frames")
+        self.spent_mj[purpose] += total_mj - self._seen_mj[index]
+        self._seen_mj[index] = total_mj
+        return super().after_frame(index, frame, heard, message)
 
 
-def show(scenario: Scenario, policy: str, seeds: list[int]) -> None:
-    mean = mean_figures(runs(scenario, policy, seeds))
+def cut_down(name: str, devices: int) -> Scenario:
+    full = load(name)
+    if name != "dense" or devices >= full.devices:
+        return load(name, devices=min(devices, full.devices))
+    share = max(devices, DENSE_DEVICES) / full.devices
+    count = round(share * full.devices)
+    return load(name, devices=count, interval_s=full.interval_s * share, hours=full.hours * share)
+
+
+def measure(scenario: Scenario, policy: str, seeds: list[int]) -> tuple[float, float, float]:
+    """Delivery, EE and downlinks per 100 uplinks, over all seeds together."""
+    results = [simulate(Job(scenario, policy, seed)) for seed in seeds]
+    periods = [period for result in results for period in result.periods]
+    return pdr(periods), efficiency(periods), fmean(result.figures.downlinks_per_100 for result in results)
+
+
+def compare(arguments: argparse.Namespace) -> None:
     print(
-        f"{scenario.name:12} {policy:18} PDR {mean.pdr:.4f}  bits/mJ {mean.ee_bits_per_mj:5.2f}  "
-        f"worst tenth {mean.worst_tenth_pdr:.3f}  downlinks per 100 {mean.downlinks_per_100:.2f}",
-        flush=True,
+        "| Network | `centralized` | `hybrid` | `distributed` | Downlinks: stock, `hybrid`, `distributed` |"
     )
+    print("|---" * 5 + "|")
+    for name in arguments.scenarios:
+        if name == "lyon":
+            with tempfile.TemporaryDirectory() as temporary:
+                recording = Path(arguments.cache or temporary, "lyon.csv")
+                if not recording.exists():
+                    convert(arguments.data, recording)
+                _row(lyon(recording), arguments.lyon_seeds)
+        else:
+            _row(cut_down(name, arguments.devices), arguments.seeds)
 
 
-def campus(seeds: list[int]) -> None:
-    for policy in (*ON_DEVICE, "standalone"):
-        show(load("campus"), policy, seeds)
+def _row(scenario: Scenario, seeds: list[int]) -> None:
+    stock, central, *ours = (measure(scenario, p, seeds) for p in ("chirpstack", "bayes", *ON_DEVICE))
+    cells = [f"{central[0]:.1%}, {central[1]:.2f}"]
+    cells += [f"{100 * (delivery - central[0]):+.1f}, ×{ee / central[1]:.2f}" for delivery, ee, _ in ours]
+    cells.append(", ".join(f"{each[2]:.1f}" for each in (stock, *ours)))
+    print(f"| `{scenario.name}` |", " | ".join(cells), "|", flush=True)
 
 
-def others(seeds: list[int]) -> None:
-    for name in ("quiet", "dense", "fading", "wide", "jammed", "us915"):
-        full = load(name)
-        share = FEW_DEVICES / full.devices
-        scenario = load(
-            name, devices=FEW_DEVICES, interval_s=full.interval_s * share, hours=full.hours * share
-        )
-        for policy in ("chirpstack", "bayes", *ON_DEVICE):
-            show(scenario, policy, seeds)
+def campus(arguments: argparse.Namespace) -> None:
+    """Where the energy goes, and what a device manages with no service."""
+    scenario = cut_down("campus", arguments.devices)
+    fleet = Fleet(scenario, arguments.seeds[0], Options())
+    policy = Itemised(fleet)
+    play(fleet, engine_for(fleet, policy))
+    for purpose, mj in policy.spent_mj.items():
+        print(f"{purpose}: {mj / sum(policy.spent_mj.values()):.1%}")
+    delivery, ee, downlinks = measure(scenario, "standalone", arguments.seeds)
+    print(f"no service: {delivery:.1%} at {ee:.2f} bits/mJ, {downlinks:.1f} downlinks per 100")
 
 
-def flip(seeds: list[int]) -> None:
+def flip(arguments: argparse.Namespace) -> None:
     """A run has 100 periods, so the flip follows the 50th."""
+    scenario = load("paper-flip", hours=FLIP_RUN_HOURS)
     for policy in ON_DEVICE:
-        results = runs(load("paper-flip", hours=FLIP_RUN_HOURS), policy, seeds)
+        results: list[RunResult] = [simulate(Job(scenario, policy, seed)) for seed in arguments.seeds]
         curve = [fmean(pdr(result.periods[n : n + 1]) for result in results) for n in range(100)]
         before, after = fmean(curve[25:50]), curve[50:]
         low = [n + 1 for n, value in enumerate(after) if value < before - 0.02]
@@ -73,9 +131,21 @@ def flip(seeds: list[int]) -> None:
         )
 
 
-if __name__ == "__main__":
+def main() -> None:
+    tables = {table.__name__: table for table in (compare, campus, flip)}
+    public = Path(os.environ.get("PUBLIC_DATA_DIR", "."), "traces", "lyon")
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("table", choices=tables)
+    parser.add_argument("--scenarios", nargs="+", default=[*FIELD, "lyon"], choices=[*FIELD, "lyon"])
+    parser.add_argument("--devices", type=int, default=80, help="the most in a scenario")
+    parser.add_argument("--seeds", type=int, nargs="+", default=[11])
+    parser.add_argument("--lyon-seeds", type=int, nargs="+", default=range(11, 23))
+    parser.add_argument("--data", type=Path, default=public, help="the Lyon data set's folder")
+    parser.add_argument("--cache", type=Path, help="a folder in which to keep the converted data")
+    arguments = parser.parse_args()
     POLICIES["standalone"] = Standalone
-    tables = {table.__name__: table for table in (campus, flip, others)}
-    if len(sys.argv) < 2 or sys.argv[1] not in tables or not all(map(str.isdecimal, sys.argv[2:])):
-        sys.exit(__doc__)
-    tables[sys.argv[1]]([int(seed) for seed in sys.argv[2:]] or [2, 3, 4])
+    tables[arguments.table](arguments)
+
+
+if __name__ == "__main__":
+    main()

@@ -16,13 +16,13 @@ _MUCH_WORSE = 6 * DB  # and those beyond this take no repeats.
 _OPTIMISM, _PESSIMISM = 24, -16  # Standard deviations, in Q4, for and against a channel that is little known.
 _PROBE_EVERY = 8
 _REPLAN = 64
+# Where a channel has interference and the level drifts, deep fades come between two Summaries. Each dB
+# of margin short of the first of these then has a price, which grows with the drift up to the second.
+_FADE_MARGIN, _FADE_DRIFT_VAR = 16 * DB, 8 * DB
 # Costs are in the unit of `Config.energy`. Losing as many frames as the target allows costs the
 # first of these; the others price the loss beyond the target, and its square.
-_LOSS_PRICE, _SHORTFALL_PRICE, _SQUARE_PRICE = 96, 615, 2050
-# Loss beyond the target, and its square, also cost these multiples of the setting's own energy. So a far
-# device, for which every step is dear, still comes near its target.
-_SHORTFALL_FACTOR, _SQUARE_FACTOR = 3, 40
-_COPIES_COST = (256, 446, 616)  # 1, 2 and 3 to the power of 0.8, in Q8.
+_LOSS_PRICE, _SHORTFALL_PRICE, _SQUARE_PRICE = 128, 900, 2304
+_COPIES_COST = (256, 478, 688)  # 1, 2 and 3 to the power of 0.9, in Q8.
 _UNDER_MARGIN, _OVER_BUDGET = 1 << 24, 1 << 26  # Each is worse than any cost before it.
 
 
@@ -32,7 +32,7 @@ class Bayes(Belief):
     def __init__(self, config: Config) -> None:
         super().__init__(config)
         self.summarised = False  # Feedback comes by channel, in Summaries.
-        self.hop_mask = self._repeat_mask = self._least_loss = 0
+        self.hop_mask = self._repeat_mask = self._least_loss = self._fade_price = 0
         self.copies = 1  # Of the latest choice.
         self._plan: list[tuple[tuple[int, int, int], int]] = []
         self._probe: tuple[tuple[int, int, int], int] | None = None
@@ -121,6 +121,8 @@ class Bayes(Belief):
         hop = [c for n, (rank, c) in enumerate(ranked[:most]) if n < least or rank <= best + _NEARLY_BEST]
         self.hop_mask, self._probe = mask_of(hop), None
         self._least_loss = min(self.loss[c] for c in hop)
+        uneven = max(self.loss) - self._least_loss >= BAD_CHANNEL
+        self._fade_price = min(self.drift_var, _FADE_DRIFT_VAR) if uneven else 0
         fit = ranked[: max(len(hop), 2)]
         self._repeat_mask = mask_of(c for rank, c in fit if rank <= best + _MUCH_WORSE)
         levels, copies = self._limits[2], self._bounds[0]
@@ -170,7 +172,9 @@ class Bayes(Belief):
                 again_low = either(below_zero(margin + apart - error, sixteenth), others_stray)
                 again_high = either(below_zero(margin + apart + error, sixteenth), others_stray)
                 for copies in range(1, most_copies + 1):
-                    cost = _cost(energy * _COPIES_COST[copies - 1] >> 8, (low + high) >> 1, allowed)
+                    cost = energy * _COPIES_COST[copies - 1] >> 8
+                    cost += _loss_cost((low + high) >> 1, allowed)
+                    cost += max(_FADE_MARGIN - margin, 0) * self._fade_price >> 13
                     if budget or least_margin:
                         cost = self._bounded(cost, margin, (sf, level, copies))
                     if cost < lowest:
@@ -190,8 +194,6 @@ class Bayes(Belief):
         return _UNDER_MARGIN + (lacking << 8) + cost if least_margin and lacking > 0 else cost
 
 
-def _cost(energy: int, loss: int, allowed: int) -> int:
+def _loss_cost(loss: int, allowed: int) -> int:
     short = max(loss - allowed, 0)
-    cost = energy + loss * _LOSS_PRICE // allowed
-    cost += short * (_SHORTFALL_PRICE + (_SQUARE_PRICE * short >> 12)) >> 12
-    return cost + (energy * (short * (_SHORTFALL_FACTOR + (_SQUARE_FACTOR * short >> 12)) >> 6) >> 6)
+    return loss * _LOSS_PRICE // allowed + (short * (_SHORTFALL_PRICE + (_SQUARE_PRICE * short >> 12)) >> 12)

@@ -67,10 +67,10 @@ class Config:
         # What a frame costs at [SF][level], as log2 of its charge in Q8.
         levels = range(len(self.dbm))
         costs = [[log2(self.charge(sf, n, _TYPICAL_SIZE), 8) for n in levels] for sf in range(len(SFS))]
-        # The same over that of SF7 at full power, to the power of 0.8, in Q8. At a power of 1 far
+        # The same over that of SF7 at full power, to the power of 0.9, in Q8. At a power of 1 far
         # devices would be starved; at 0 they would spend without limit.
         self.energy = [
-            [exp2(clamp(((cost - costs[0][0]) * 205 >> 8) + 2048, 0, 20 << 8)) >> 8 for cost in row]
+            [exp2(clamp(((cost - costs[0][0]) * 230 >> 8) + 2048, 0, 20 << 8)) >> 8 for cost in row]
             for row in costs
         ]
 

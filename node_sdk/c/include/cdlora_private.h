@@ -21,7 +21,7 @@ typedef struct {
 typedef struct {
     uint16_t repeat_mask, probe;
     cdlora_counts_t counts[3];
-    int32_t shared, drift_var, usual_gain, reverted, summaries, least_loss;
+    int32_t shared, drift_var, usual_gain, reverted, summaries, least_loss, fade_price;
     int32_t gain, gain_var, noise, readings, stray_q16;
     cdlora_channel_t channel[CDLORA_MAX_CHANNELS];
 } cdlora_bayes_t;

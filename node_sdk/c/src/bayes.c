@@ -2,12 +2,12 @@
 #include "internal.h"
 
 enum { TRUSTED_VAR = 12 * DB, NEARLY_BEST = DB, MUCH_WORSE = 6 * DB, OPTIMISM = 24, PESSIMISM = -16, PROBE_EVERY = 8 };
-enum { LOSS_PRICE = 96, SHORTFALL_PRICE = 615, SQUARE_PRICE = 2050, SHORTFALL_FACTOR = 3, SQUARE_FACTOR = 40 };
-enum { CHARGE_STEPS_BELOW = 176 };
+enum { LOSS_PRICE = 128, SHORTFALL_PRICE = 900, SQUARE_PRICE = 2304 };
+enum { FADE_MARGIN = 16 * DB, FADE_DRIFT_VAR = 8 * DB, CHARGE_STEPS_BELOW = 176 };
 #define UNDER_MARGIN (INT32_C(1) << 24)
 #define OVER_BUDGET (INT32_C(1) << 26)
 
-static const uint16_t copies_costs[MOST_COPIES] = { 256, 446, 616 };
+static const uint16_t copies_costs[MOST_COPIES] = { 256, 478, 688 };
 
 unsigned cdlora_repeat_channels(const cdlora_bayes_t *belief, unsigned first) {
     unsigned others = belief->repeat_mask & ~(1u << first);
@@ -19,11 +19,9 @@ int32_t cdlora_stray(const cdlora_bayes_t *belief, unsigned channel) {
     return cdlora_either(STRAY(belief), excess >= BAD_CHANNEL + belief->shared ? excess : 0);
 }
 
-static int32_t cost_of(int32_t energy, int32_t loss, int32_t allowed) {
+static int32_t loss_cost(int32_t loss, int32_t allowed) {
     int32_t excess = loss > allowed ? loss - allowed : 0;
-    int32_t cost = energy + cdlora_divide(loss * LOSS_PRICE, allowed);
-    cost += excess * (SHORTFALL_PRICE + (SQUARE_PRICE * excess >> 12)) >> 12;
-    return cost + (energy * (excess * (SHORTFALL_FACTOR + (SQUARE_FACTOR * excess >> 12)) >> 6) >> 6);
+    return cdlora_divide(loss * LOSS_PRICE, allowed) + (excess * (SHORTFALL_PRICE + (SQUARE_PRICE * excess >> 12)) >> 12);
 }
 
 /* Keeping to the budget comes first, then keeping the least margin, and then the cost. */
@@ -59,7 +57,9 @@ unsigned cdlora_cheapest(const cdlora_t *node, unsigned channel, unsigned levels
         if (energy >= lowest || (margin < 0 && choice != sturdiest)) continue;
         int32_t low = miss(margin - error, sixteenth, stray), high = miss(margin + error, sixteenth, stray);
         for (unsigned copies = 1; copies <= most_copies; copies++) {
-            int32_t cost = cost_of(energy * copies_costs[copies - 1] >> 8, (low + high) >> 1, node->plan_limits.loss_steps * 8);
+            int32_t cost = energy * copies_costs[copies - 1] >> 8;
+            cost += loss_cost((low + high) >> 1, node->plan_limits.loss_steps * 8);
+            if (margin < FADE_MARGIN) cost += (FADE_MARGIN - margin) * belief->fade_price >> 13;
             cost = bounded(node, cost, margin, choice | COPIES(copies));
             if (cost < lowest) {
                 best = choice | COPIES(copies);
@@ -108,6 +108,11 @@ static void make_plan(cdlora_t *node) {
         node->plan[size] = (uint16_t)channel;
     }
     node->plan_size = (uint8_t)size;
+    belief->fade_price = 0;
+    EACH_CHANNEL(node, channel) {
+        if (channel->loss - belief->least_loss < BAD_CHANNEL) continue;
+        belief->fade_price = cdlora_clamp(belief->drift_var, 0, FADE_DRIFT_VAR);
+    }
     if (node->summarised && left) {
         unsigned channel = best_of(belief, left, OPTIMISM, &rank);
         best_of(belief, 1u << node->plan[size - 1], 0, &last);

@@ -31,7 +31,7 @@ int32_t cdlora_energy(const cdlora_t *node, unsigned choice) {
     enum { TYPICAL_SIZE = 20 };
     int32_t cost = cdlora_log2(cdlora_charge(node, choice, TYPICAL_SIZE), 8);
     cost -= cdlora_log2(cdlora_charge(node, 0, TYPICAL_SIZE), 8);
-    return cdlora_exp2(cdlora_clamp((cost * 205 >> 8) + 2048, 0, 20 << 8)) >> 8;
+    return cdlora_exp2(cdlora_clamp((cost * 230 >> 8) + 2048, 0, 20 << 8)) >> 8;
 }
 
 unsigned cdlora_level(const cdlora_t *node, unsigned power_index) {

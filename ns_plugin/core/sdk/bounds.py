@@ -50,7 +50,7 @@ def _budget(arms: Arms, sdk: Sdk) -> int:
         return 0
     orders = sdk.pending.orders if sdk.pending else sdk.held
     given = orders.bounds[2] if orders and orders.bounds else 0
-    most_mj = _duty_cycle_mj(arms, sdk.interval_s, is_limited=given > 0)
+    most_mj = _duty_cycle_mj(arms, sdk, is_limited=given > 0)
     if battery := arms.options.battery_mah_per_year:
         most_mj = min(most_mj, battery / guard.mah_per_year(1.0, sdk.interval_s))
     if most_mj == math.inf:
@@ -61,18 +61,19 @@ def _budget(arms: Arms, sdk: Sdk) -> int:
     return given if given and -FALL_STEPS - chance < steps - given < RISE_STEPS + chance else steps
 
 
-def _duty_cycle_mj(arms: Arms, interval_s: float, is_limited: bool) -> float:
+def _duty_cycle_mj(arms: Arms, sdk: Sdk, is_limited: bool) -> float:
     """What the airtime that the duty cycle allows would cost at full power; infinite if it does not bind.
 
     The stack keeps the law by delaying frames. This keeps repeats from making it delay the application's.
-    The limit is set once repeats at the rate in use would not fit, and lifted when no setting comes near it.
+    The limit is set once repeats at the rate in use clearly would not fit, and lifted when none would
+    come near it.
     """
     device, region = arms.device, arms.region
-    allowed_s = region.duty_cycle * interval_s
+    allowed_s = region.duty_cycle * sdk.interval_s
     if not guard.frame_airtime_s(device, region, region.max_dr) < allowed_s < math.inf:
         return math.inf
     dr = 0 if is_limited else device.session.setting.dr
     airtime_s = guard.frame_airtime_s(device, region, dr)
-    if MOST_COPIES * airtime_s <= allowed_s * (0.5 if is_limited else 1.0):
+    if MOST_COPIES * airtime_s <= allowed_s * (0.5 if is_limited else 1 + 3 / math.sqrt(sdk.intervals)):
         return math.inf
     return arms.energy_mj(Setting(0, 0, 1)) * allowed_s / guard.frame_airtime_s(device, region, 0)
