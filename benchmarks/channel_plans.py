@@ -58,20 +58,22 @@ def advised_changes(seed: int, most_frames: int) -> HealthyRun:
     return HealthyRun(sum(fleet.sent), policy.looks, policy.weak_looks, len(policy.plans))
 
 
-def healthy(networks: int, most_frames: int) -> None:
-    runs = [advised_changes(seed, most_frames) for seed in range(networks)]
-    frames, looks, weak, _ = map(sum, zip(*runs, strict=True))
-    print(f"{networks} healthy networks, {frames:,} frames. A channel was weak at {weak} of {looks:,} looks,")
-    print("in the networks", [seed for seed, run in enumerate(runs) if run.weak])
-    print("A change was advised in", [seed for seed, run in enumerate(runs) if run.advised])
+def healthy(seeds: range, most_frames: int) -> None:
+    runs = {seed: advised_changes(seed, most_frames) for seed in seeds}
+    frames, looks, weak, _ = map(sum, zip(*runs.values(), strict=True))
+    print(
+        f"{len(runs)} healthy networks, {frames:,} frames. A channel was weak at {weak} of {looks:,} looks,"
+    )
+    print("in the networks", [seed for seed, run in runs.items() if run.weak])
+    print("A change was advised in", [seed for seed, run in runs.items() if run.advised])
 
 
-def on_lyon(recording: Path, seeds: int) -> None:
+def on_lyon(recording: Path, seeds: range) -> None:
     from lyon import lyon
 
     scenario, ends = lyon(recording), {"without": list[Period](), "with": list[Period]()}
     print("| Seed | Both dropped after | PDR without | With | EE without | With |\n" + "|---" * 6 + "|")
-    for seed in range(1, seeds + 1):
+    for seed in seeds:
         fleet = Fleet(scenario, seed, Options())
         policy = BayesWithChannelPlan(fleet)
         planned = play(fleet, Engine(fleet, policy))[-LAST_PERIODS:]
@@ -97,9 +99,11 @@ def main() -> None:
     parser.add_argument("--seeds", type=int, default=8, help="runs on the Lyon data")
     parser.add_argument("--networks", type=int, default=200)
     parser.add_argument("--frames", type=int, default=15_000, help="the most in one healthy network")
+    parser.add_argument("--first-seed", type=int, default=1001, help="lower ones were used for tuning")
     arguments = parser.parse_args()
+    first = arguments.first_seed
     if arguments.part == "healthy":
-        healthy(arguments.networks, arguments.frames)
+        healthy(range(first, first + arguments.networks), arguments.frames)
         return
     from lyon_csv import convert
 
@@ -108,7 +112,7 @@ def main() -> None:
         if not recording.exists():
             recording.parent.mkdir(parents=True, exist_ok=True)
             convert(arguments.data, recording)
-        on_lyon(recording, arguments.seeds)
+        on_lyon(recording, range(first, first + arguments.seeds))
 
 
 if __name__ == "__main__":
