@@ -48,10 +48,14 @@ def post(outbox: dict[str, bytes], dev_eui: str, outcome: Outcome) -> None:
 
 
 def recheck(outbox: dict[str, bytes], dev_eui: str, record: Record) -> None:
-    """After an uplink was logged twice: have the device read, in case it has gained `skip_fcnt_check`."""
-    session = record.device.session
-    if session.directive is not None and session.setting.nb_trans > 1 and not record.skips_f_cnt_check:
-        outbox[f"variable:{dev_eui}"] = session.directive.encode().encode()
+    """After a frame counter was logged twice: read the device, in case it has gained `skip_fcnt_check`.
+
+    Posting the variable's present value does that, since an unchanged record is not written back.
+    """
+    sdk, lease = record.device.sdk, record.device.session.directive
+    repeats_for_us = lease is not None and record.device.session.setting.nb_trans > 1
+    if (repeats_for_us or (sdk is not None and sdk.self_steered)) and not record.skips_f_cnt_check:
+        outbox[f"variable:{dev_eui}"] = lease.encode().encode() if lease else b""
 
 
 async def write_variable(
@@ -157,7 +161,7 @@ class _Writes:
         try:
             try:
                 if kind == "enqueue":
-                    await enqueue(client, dev_eui, value[0], value[1:], self._permit)
+                    await self._enqueue(dev_eui, value[0], value[1:])
                 else:
                     await self._write_variable(dev_eui, value)
             except Ts004Protected as error:
@@ -175,6 +179,12 @@ class _Writes:
             return "failed"
         return "written"
 
+    async def _enqueue(self, dev_eui: str, port: int, payload: bytes) -> None:
+        """A device that steers itself has no variable, so this is where its `skip_fcnt_check` is read."""
+        if dev_eui in self._records:
+            self._note_flag(dev_eui, (await self._client.get("device", dev_eui)).skip_fcnt_check)
+        await enqueue(self._client, dev_eui, port, payload, self._permit)
+
     async def _write_variable(self, dev_eui: str, value: bytes) -> None:
         """Write it, but leave out a command for repeats if the device turns out to have `skip_fcnt_check`.
 
@@ -187,5 +197,8 @@ class _Writes:
             if len(words) > _LEASE_WORDS and int(words[-1]) > most:
                 if_skipping = b" ".join(words[:_LEASE_WORDS])
         skips = await write_variable(self._client, dev_eui, value, self._permit, if_skipping)
-        if record is not None and skips != record.skips_f_cnt_check:
+        self._note_flag(dev_eui, skips)
+
+    def _note_flag(self, dev_eui: str, skips: bool) -> None:
+        if dev_eui in self._records and skips != self._records[dev_eui].skips_f_cnt_check:
             self.new_flags[dev_eui] = skips

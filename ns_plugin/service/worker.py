@@ -218,7 +218,8 @@ class Worker:
                 arms = Arms(device, region, ruling.options, self.network)
             record.score = keep_score(record.score, record.origin.trial, arms, outcome)
         outbox.post(work.changes.outbox, dev_eui, outcome)
-        if outcome.duplicate and event.time > device.time and isinstance(event, Uplink):
+        is_copy = event.time > device.time if outcome.duplicate else device.session.counter_stuck
+        if is_copy and isinstance(event, Uplink):
             outbox.recheck(work.changes.outbox, dev_eui, record)
         if states := outcome.command_states:
             log.debug("command", dev_eui=dev_eui, states=states, setting=device.commands[-1].setting)

@@ -72,7 +72,7 @@ class Record(Struct, gc=False):
     unpaired: Unpaired | None = None
     #: Its profile has TS004 v2, whose session counters any write would zero.
     has_ts004_v2: bool = False
-    #: It had ChirpStack's `skip_fcnt_check` when we last wrote to it.
+    #: It had ChirpStack's `skip_fcnt_check` when we last read it.
     skips_f_cnt_check: bool = False
 
 

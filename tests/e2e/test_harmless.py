@@ -1,12 +1,16 @@
 """The service and its commands leave firmware updates, applications and other tenants alone."""
 
+import random
+
 import pytest
 
 from ns_plugin.core.directive import VARIABLE
+from ns_plugin.core.options import Mode
 from ns_plugin.core.state import Status
 from ns_plugin.virtual.gateway import PacketOutcome
 from ns_plugin.virtual.network import Network
 from ns_plugin.virtual.plans import EU868
+from ns_plugin.virtual.sdk import SdkFirmware
 from ns_plugin.world.air import Physics
 from tests.control.conftest import cdlora  # noqa: F401
 from tests.support.aio import in_loop, until
@@ -75,6 +79,19 @@ async def test_nothing_writes_to_a_ts004_v2_device_until_a_tag_allows_it(either,
             assert await statuses(service, fleet) == [Status.STEERING] * 2
 
 
+def lose_two_in_five(fleet):
+    """From now on that share of transmissions is lost, whatever their setting."""
+    carry, chance = fleet.gateways.carry, random.Random(1)
+
+    async def lossy(packets, phys):
+        return [
+            PacketOutcome(False) if chance.random() < 0.4 else (await carry([packet], [phy]))[0]
+            for packet, phy in zip(packets, phys, strict=True)
+        ]
+
+    fleet.gateways.carry = lossy
+
+
 @in_loop
 async def test_no_repeats_under_skip_fcnt_check_unless_a_tag_asks(redis_server):
     """All four links are so poor that repeats pay. The last gains the flag while it is repeating."""
@@ -88,17 +105,7 @@ async def test_no_repeats_under_skip_fcnt_check_unless_a_tag_asks(redis_server):
         async with serving(fleet, redis_server) as service:
             await fleet.join()
             await play(fleet, service, 3)
-            carry = fleet.gateways.carry
-            dropped = (number % 5 in (0, 3) for number in range(10**6))
-
-            async def lossy(packets, phys):
-                """Two transmissions in five are lost, whatever their setting."""
-                return [
-                    PacketOutcome(False) if next(dropped) else (await carry([packet], [phy]))[0]
-                    for packet, phy in zip(packets, phys, strict=True)
-                ]
-
-            fleet.gateways.carry = lossy
+            lose_two_in_five(fleet)
             await play(fleet, service, 60)
             most = [max(request.setting.nb_trans for request in device.requests) for device in fleet.devices]
             assert [copies > 1 for copies in most] == [True, False, True, True]
@@ -106,6 +113,34 @@ async def test_no_repeats_under_skip_fcnt_check_unless_a_tag_asks(redis_server):
             await edit(fleet.server, "device", later.dev_eui, skip_fcnt_check=True)
             await play(fleet, service, 40)
             assert (later.mac.setting.nb_trans, plain.mac.setting.nb_trans > 1) == (1, True)
+
+
+@in_loop
+async def test_a_device_that_steers_itself_is_told_not_to_repeat_under_skip_fcnt_check(redis_server):
+    """It starts in its firmware's mode, so it never has a variable. The last gains the flag later."""
+    options = {
+        "tags": {"cdlora.mode": "distributed", "cdlora.target_pdr": "0.99"},
+        "firmware": lambda _: SdkFirmware(mode=Mode.DISTRIBUTED),
+    }
+    async with open_fleet(devices=3, physics=Physics(radius_m=30, fading_db=6), **options) as fleet:
+        _, skipping, later = fleet.devices
+        await edit(fleet.server, "device", skipping.dev_eui, skip_fcnt_check=True)
+
+        async def repeating(rounds):
+            most = [1] * len(fleet.devices)
+            for _ in range(rounds):
+                await play(fleet, service, 1)
+                most = list(map(max, most, (device.mac.setting.nb_trans for device in fleet.devices)))
+            return [copies > 1 for copies in most]
+
+        async with serving(fleet, redis_server) as service:
+            await fleet.join()
+            await play(fleet, service, 10)
+            lose_two_in_five(fleet)
+            assert await repeating(100) == [True, False, True]
+            await edit(fleet.server, "device", later.dev_eui, skip_fcnt_check=True)
+            await play(fleet, service, 60)
+            assert await repeating(20) == [True, False, False]
 
 
 @in_loop
