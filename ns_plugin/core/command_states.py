@@ -23,11 +23,14 @@ class CommandEvent(Enum):
     REJECTED = auto()
     #: The next uplink had no LinkADRAns.
     SILENCE = auto()
+    #: No uplink arrived while it was valid. That is the link's doing, so it counts as no failure.
+    EXPIRED = auto()
 
 
 TRANSITIONS = {
     (CommandState.WANTED, CommandEvent.REQUEST_SEEN): CommandState.SENT,
     (CommandState.WANTED, CommandEvent.TURN_PASSED): CommandState.UNSENT,
+    (CommandState.WANTED, CommandEvent.EXPIRED): CommandState.UNSENT,
     (CommandState.SENT, CommandEvent.ACCEPTED): CommandState.ACKNOWLEDGED,
     (CommandState.SENT, CommandEvent.REJECTED): CommandState.REFUSED,
     (CommandState.SENT, CommandEvent.SILENCE): CommandState.UNANSWERED,
@@ -45,6 +48,8 @@ def advance(device: Device, sign: CommandEvent, outcome: Outcome) -> None:
     if state is CommandState.ACKNOWLEDGED:
         session.failures = 0
         device.lead = device.lead * 3 // 4
+    elif sign is CommandEvent.EXPIRED:
+        session.next_decision = 0
     elif state is not CommandState.SENT:
         session.failures += 1
         session.next_decision = 0
@@ -54,7 +59,7 @@ def advance(device: Device, sign: CommandEvent, outcome: Outcome) -> None:
             session.next_command = session.f_cnt + min(1 << session.failures, longest)
     if state is CommandState.UNSENT:
         device.commands_spent = max(0.0, device.commands_spent - 1)
-        device.lead = min(2 * device.lead + 1, MAX_LEAD)
+        device.lead = 0 if sign is CommandEvent.EXPIRED else min(2 * device.lead + 1, MAX_LEAD)
 
 
 def send_at_once(device: Device) -> None:

@@ -15,6 +15,7 @@ from ns_plugin.core.command_states import (
     abandon,
     advance,
 )
+from ns_plugin.core.directive import COMMAND_SPAN
 from ns_plugin.core.events import Answer, Downlink, Setting, Uplink
 from ns_plugin.core.outcome import Outcome
 from ns_plugin.core.state import IGNORED_RATES, CommandState, Device, Session
@@ -79,8 +80,11 @@ def see_downlink(device: Device, downlink: Downlink, outcome: Outcome) -> None:
 def see_uplink(device: Device, uplink: Uplink, gap: int, outcome: Outcome) -> Setting:
     """Work out the setting behind this uplink. Returns the one behind the `gap` frames before it."""
     session, commands = device.session, device.commands
-    if commands and commands[-1].state is _WANTED and session.f_cnt >= commands[-1].start:
-        advance(device, CommandEvent.TURN_PASSED, outcome)
+    if commands and commands[-1].state is _WANTED:
+        if session.f_cnt >= commands[-1].start:
+            advance(device, CommandEvent.TURN_PASSED, outcome)
+        elif uplink.f_cnt >= commands[-1].start + COMMAND_SPAN:
+            advance(device, CommandEvent.EXPIRED, outcome)
     request, session.request = session.request, None
     answer = uplink.mac.answer if uplink.mac else None
     if uplink.dr != session.believed.dr:

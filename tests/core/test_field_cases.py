@@ -39,7 +39,7 @@ def test_01_a_lock_out_is_reported():
 def test_02_steps_after_a_join_follow_the_evidence(level):
     arrived = 0
     for seed in range(20):
-        rig = Rig(level, spread=4, seed=seed, target_pdr=0.98)
+        rig = Rig(level, spread=4, seed=seed)
         rig.interval_s = 5
         rig.send(12)
         arrived += sum(rig.arrived)
@@ -62,7 +62,7 @@ def test_03_a_fading_link_is_slowed_down(policy, target_pdr, least_pdr):
 
 
 def test_03_a_far_device_that_joins_fast_is_slowed_down():
-    rig = Rig(level=-9, spread=2.5, target_pdr=0.98)
+    rig = Rig(level=-9, spread=2.5)
     rig.mac.setting = Setting(5, 0, 1)
     rig.send(150)
     assert rig.mac.setting.dr <= 4
@@ -77,7 +77,17 @@ def test_03_collisions_do_not_slow_a_device_down():
 
 
 def test_04_a_radio_that_tops_out_early_is_credited_no_false_saving():
-    """A radio is heard only once or twice above its ceiling, so a few keep their secret."""
+    rig = Rig(level=14, spread=1, quirks={"max_dbm": 10})
+    rig.send(300)
+    arms = Arms(rig.state, rig.region, rig.options, rig.network)
+    power = rig.mac.setting.power
+    assert arms.emitted_dbm(power) == rig.mac.powers_dbm[power]
+    assert arms.emitted_dbm(0) - arms.emitted_dbm(power) <= 10 - rig.mac.powers_dbm[power] + 2
+    assert rig.pdr(200) > 0.97
+
+
+def test_04_most_such_ceilings_are_found_exactly():
+    """A radio is heard only once or twice above its ceiling, which is sometimes too little."""
     learnt = 0
     for seed in range(10):
         rig = Rig(level=14, spread=1, quirks={"max_dbm": 10}, seed=seed)
@@ -178,13 +188,14 @@ def test_11_a_saturated_snr_does_not_hide_a_strong_link():
     assert rig.mac.setting.dr == 5 and rig.mac.setting.power >= 6
 
 
-def test_12_a_gateway_that_comes_and_goes_is_not_relied_on():
+@pytest.mark.parametrize("present", [2, 3, 6])
+def test_12_a_gateway_that_comes_and_goes_is_not_relied_on(present):
     rig = Rig(level=-11)
     for _ in range(30):
         rig.levels["van"] = 10
-        rig.send(3)
+        rig.send(present)
         del rig.levels["van"]
-        rig.send(27)
+        rig.send(30 - present)
     assert rig.pdr(800) > 0.93
 
 
@@ -231,8 +242,7 @@ def test_15_a_gateway_outage_teaches_nothing_and_is_counted_apart():
     for rig, (setting, lost) in zip(rigs, before, strict=True):
         assert rig.total("outage") >= 20
         assert rig.total("lost") <= lost + 1
-        dr, power, nb_trans = rig.mac.setting
-        assert dr >= setting.dr and power >= setting.power and nb_trans <= setting.nb_trans
+        assert rig.mac.setting == setting
 
 
 def test_15_frames_missed_while_the_service_was_down_are_not_loss():
