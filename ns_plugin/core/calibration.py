@@ -26,6 +26,9 @@ FIT_FRAMES, FRAMES_PER_LOSS = 64, 6
 LONG_GAP_CHANCE, MAX_GAP = 0.03, 12
 #: An error of this many standard deviations at the setting in use means that older counts are out of date.
 CONTRADICTION = 2.5
+#: The quantile of `copy_loss` that is taken once repeats have lost this many frames, and `frame_loss` is
+#: surely this high.
+SCEPTICAL_QUANTILE, LEAST_LOST_WITH_REPEATS, MUCH_FRAME_LOSS = 0.15, 3.0, 0.045
 
 _Grid = NDArray[np.float32]
 
@@ -189,7 +192,11 @@ class Calibration(Struct, array_like=True, gc=False):
 
 
 def _posterior_means(measurements: list[Measurement], several_gateways: bool) -> Correction:
-    """Conditioned on `copy_loss` being near its median, so that repeats are used only if likely to help."""
+    """Conditioned on `copy_loss` being near its median, so that repeats are used only if likely to help.
+
+    Where repeats were tried and much loss stayed, a lower quantile is taken. The device then goes back to one
+    transmission unless the counts speak against that, and its counts there show what the repeats were worth.
+    """
     weights = _LOG_PRIORS[several_gateways].copy()
     for each in measurements:
         if each.frames < 0.5:
@@ -203,7 +210,10 @@ def _posterior_means(measurements: list[Measurement], several_gateways: bool) ->
             weights += np.float32(each.lost) * np.log(np.float32(1.0001) - delivered)
     weights = np.exp(np.maximum(weights - weights.max(), np.float32(-60)))
     by_copy_loss = np.cumsum(np.bincount(_C_INDEX, weights.sum(axis=0)))
-    weights *= _NEIGHBOURS[int(np.searchsorted(by_copy_loss, by_copy_loss[-1] / 2))]
+    below = by_copy_loss[-1] / 2
+    if any(each.setting.nb_trans > 1 and each.lost >= LEAST_LOST_WITH_REPEATS for each in measurements):
+        below -= (0.5 - SCEPTICAL_QUANTILE) * weights[_RATES >= MUCH_FRAME_LOSS].sum()
+    weights *= _NEIGHBOURS[int(np.searchsorted(by_copy_loss, below))]
     by_frame_loss = weights.sum(axis=1)
     total = float(by_frame_loss.sum())
     copy_loss, wasted, sends_once, log_exponent = (_MOMENTS @ weights.sum(axis=0) / total).tolist()

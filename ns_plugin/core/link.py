@@ -308,7 +308,7 @@ class Link(Struct, array_like=True, gc=False):
 
     def _count_frame(self) -> None:
         self.frames += 1
-        if not self.frames % STEP_FRAMES and self.paths:
+        if not self.frames % STEP_FRAMES and self.paths and self.paths[0].measured:
             self.trend.sample(self.paths[0].gateway, self.paths[0].mean_db)
 
     def _read(self, path: Path, level_db: float) -> None:

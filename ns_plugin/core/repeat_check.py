@@ -9,6 +9,7 @@ from math import log
 
 from ns_plugin.core.calibration import Calibration, Measurement
 from ns_plugin.core.events import Setting
+from ns_plugin.core.link import Link
 
 #: The test needs this many frames with repeats, and this many of them lost.
 LEAST_FRAMES, LEAST_LOST = 64, 4
@@ -18,6 +19,13 @@ LEAST_RATIO = 1.8
 FOR_REPEATS, AGAINST_REPEATS, MAX_FRAMES = 2.0, -4.0, 96
 #: Repeats that did no good may be tried again after this many frames.
 RETRY_FRAMES = 4096
+#: The most by which the mean level of a steady link varies.
+STEADY_VARIANCE_DB2 = 1.5
+
+
+def suits(link: Link) -> bool:
+    """Loss is compared before and after, so the link must be steady: a better spell would mislead."""
+    return link.weak is None and link.trend.variance_db2 < STEADY_VARIANCE_DB2
 
 
 def setting_to_test(calibration: Calibration) -> Setting | None:

@@ -4,7 +4,7 @@ It is the baseline for `bayes`, which must not do worse. `world/server.py` has t
 """
 
 from collections.abc import Callable
-from math import sqrt
+from math import log, sqrt
 from typing import NamedTuple
 
 from ns_plugin.core.arms import Arms
@@ -18,6 +18,8 @@ RATE_STEP_DB = 2.5
 #: It never returns to a slower rate, so it acts on the highest level so far. After hundreds of frames that
 #: is about this many standard deviations above the mean, by chance the one or the other.
 PEAK_DEVIATIONS = (2.5, 3.1)
+#: Among fewer frames than this the highest is lower, so it is still at a slower rate.
+SETTLED_FRAMES = 32
 #: It adds a repeat after two losses among this many frames. The change clears the history, which then
 #: shows no loss, so the repeat lasts only for a frame or two.
 HISTORY, REPEATED_FRAMES = 20, 1.5
@@ -34,6 +36,8 @@ def predict(arms: Arms, level_db: float, losses: Callable[[int, int], list[float
     if device.fades.run:
         level_db = max(level_db, device.fades.usual_db)
     deviation_db = sqrt(link.spread_db2 + link.trend.variance_db2)
+    if link.frames < SETTLED_FRAMES:
+        deviation_db *= sqrt(log(max(1, link.frames)) / log(SETTLED_FRAMES))
     loss = battery_mj = 0.0
     for deviations in PEAK_DEVIATIONS:
         dr, power = _settled(arms, level_db + deviations * deviation_db)

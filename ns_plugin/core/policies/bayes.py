@@ -35,7 +35,7 @@ def credit(arms: Arms, setting: Setting, delivered: int, lost: int) -> None:
 
 def choose(arms: Arms) -> tuple[Setting | None, int]:
     device, session = arms.device, arms.device.session
-    if session.certain and not session.confirms and device.link.weak is None:
+    if session.certain and not session.confirms and repeat_check.suits(device.link):
         test = repeat_check.setting_to_test(device.calibration)
         if test is not None and arms.may_command(test):
             return test, UNSETTLED_WAIT_FRAMES
