@@ -142,7 +142,7 @@ class Link(Struct, array_like=True, gc=False):
             batch = 4 if paths[0].variance_db2 < 0.5 else 1
             if not self.frames % batch:
                 self._miss_everywhere(need_db, batch * copies_missed(self._miss_chance(need_db), nb_trans))
-        usual_db2 = STEADY_DRIFT_DB2 + DRIFT_SHARE * self.trend.change_db2 / STEP_FRAMES
+        usual_db2 = max(STEADY_DRIFT_DB2, DRIFT_SHARE * self.trend.change_db2 / STEP_FRAMES)
         drift = self.drift_db2 = self.drift_db2 + DRIFT_DECAY * (usual_db2 - self.drift_db2)
         if (weak := self.weak) is not None:
             weak.variance_db2 += drift + WEAK_DRIFT_DB2
