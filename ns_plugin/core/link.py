@@ -31,7 +31,7 @@ STEADY_DRIFT_DB2, MAX_DRIFT_DB2 = 0.001, 1.0
 #: The share of the excess drift that is forgotten per frame.
 DRIFT_DECAY = 0.01
 #: The drift decays to this share of what the trend shows, so that a link which has settled is seen to.
-DRIFT_SHARE = 0.7
+DRIFT_SHARE = 0.85
 #: Errors beyond the slack add up, in standard deviations; at the threshold the link has changed.
 CHANGE_SLACK, CHANGE_THRESHOLD = 0.75, 6.0
 #: Losses less likely than these call for a decision, and widen the whole estimate.

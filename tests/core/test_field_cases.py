@@ -16,6 +16,11 @@ def bare_uplink(rig, f_cnt):
     rig.tell(Uplink(rig.time, f_cnt, 5, rig.channels[0], (Reception("gw", -110, 5),), 10))
 
 
+def is_on_a_commanded_setting(rig):
+    """False where stock ADR chose it, so that a test of the setting cannot pass by that."""
+    return rig.mac.setting in {outcome.directive.setting for outcome in rig.outcomes if outcome.directive}
+
+
 @both_policies
 @pytest.mark.parametrize("refused", [{0}, {0, 1}, {5, 6, 7}])
 def test_01_refused_power_never_leads_to_a_lock_out(policy, refused):
@@ -37,13 +42,15 @@ def test_01_a_lock_out_is_reported():
 
 @pytest.mark.parametrize("level", [-12, -6, 0, 6])
 def test_02_steps_after_a_join_follow_the_evidence(level):
-    arrived = 0
+    arrived = steered = 0
     for seed in range(20):
         rig = Rig(level, spread=4, seed=seed)
         rig.interval_s = 5
         rig.send(12)
         arrived += sum(rig.arrived)
+        steered += any(outcome.directive for outcome in rig.outcomes)
     assert arrived / 240 >= 0.93
+    assert steered == 20
 
 
 @pytest.mark.parametrize(
@@ -84,6 +91,7 @@ def test_04_a_radio_that_tops_out_early_is_credited_no_false_saving():
     assert arms.emitted_dbm(power) == rig.mac.powers_dbm[power]
     assert arms.emitted_dbm(0) - arms.emitted_dbm(power) <= 10 - rig.mac.powers_dbm[power] + 2
     assert rig.pdr(200) > 0.97
+    assert is_on_a_commanded_setting(rig)
 
 
 def test_04_most_such_ceilings_are_found_exactly():
@@ -226,23 +234,22 @@ def test_14_a_steady_link_gets_no_more_commands(level):
 
 
 def test_15_a_gateway_outage_teaches_nothing_and_is_counted_apart():
-    network = Network()
-    rigs = [Rig(level=3, network=network, seed=seed) for seed in range(10)]
+    """A decision may fall due in any 23 frames, so the control is the same fleet with no outage."""
 
-    def run(rounds, level):
-        for _ in range(rounds):
+    def fleet(level_meanwhile):
+        network = Network()
+        rigs = [Rig(level=3, network=network, seed=seed) for seed in range(10)]
+        for level in [3] * 200 + [level_meanwhile] * 20 + [3] * 3:
             for rig in rigs:
                 rig.levels["gw"] = level
                 rig.send()
+        return rigs
 
-    run(200, 3)
-    before = [(rig.mac.setting, rig.total("lost")) for rig in rigs]
-    run(20, -100)
-    run(3, 3)
-    for rig, (setting, lost) in zip(rigs, before, strict=True):
+    for rig, control in zip(fleet(-100), fleet(3), strict=True):
         assert rig.total("outage") >= 20
-        assert rig.total("lost") <= lost + 1
-        assert rig.mac.setting == setting
+        assert rig.total("lost") <= control.total("lost") + 1
+        assert rig.mac.setting == control.mac.setting
+        assert is_on_a_commanded_setting(rig)
 
 
 def test_15_frames_missed_while_the_service_was_down_are_not_loss():

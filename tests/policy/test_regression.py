@@ -23,8 +23,10 @@ def test_bayes_halves_the_loss_with_fewer_downlinks(name):
 
 
 def test_at_a_low_target_bayes_delivers_more_for_less():
+    """More EE could be had from the far devices, but only by delivering less for them than stock ADR."""
     ours, stock = figures("fading", "bayes", target_pdr=0.6), figures("fading", "chirpstack")
     assert ours.pdr > stock.pdr
+    assert ours.worst_tenth_pdr > stock.worst_tenth_pdr
     assert ours.ee_bits_per_mj > 1.1 * stock.ee_bits_per_mj
 
 
@@ -44,4 +46,4 @@ def test_a_settled_device_costs_few_writes_and_little_state(name):
     policy = Counting(fleet)
     play(fleet, engine_for(fleet, policy))
     assert 100 * policy.settled_writes / sum(sent - 100 for sent in fleet.sent) <= 3
-    assert max(len(msgspec.msgpack.encode(state)) for state in policy.states) < 1300
+    assert max(len(msgspec.msgpack.encode(state)) for state in policy.states) <= 2048

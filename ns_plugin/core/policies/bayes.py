@@ -46,7 +46,10 @@ def choose(arms: Arms) -> tuple[Setting | None, int]:
         return min(costs.search(inf), default=(inf, None))[1], wait
     rested = (session.f_cnt - device.commands[-1].start) / RESTED_FRAMES if device.commands else 0.0
     rested = max(rested, ON_ACK_REST) if session.confirms else rested
-    gain = LEAST_GAIN + DOWNLINK_GAIN * max(0.0, 1 - max(quiet / FREE_AFTER_FRAMES, rested))
+    downlink = DOWNLINK_GAIN * max(0.0, 1 - max(quiet / FREE_AFTER_FRAMES, rested))
+    if device.link.frames > RESTED_FRAMES and device.link.drift_db2 <= UNSETTLED_DRIFT_DB2:
+        downlink *= costs.energy_price(current)  # A settled link's saving can wait for a free command.
+    gain = LEAST_GAIN + downlink
     bar = costs.of(current) - gain * FAIRNESS * costs.energy(current)
     cost, best = min(costs.search(bar), default=(bar, current))
     if best != current and cost > bar - DISTRUST * abs(costs.loss(best) - costs.loss(current)):

@@ -11,7 +11,7 @@ from ns_plugin.core.guard import DEFAULT_TARGET
 #: Energy counts to this power. At 1 far devices are starved; at 0 they spend without limit.
 FAIRNESS = 0.9
 #: The cost of a lost frame, per unit of the target's odds. It buys delivery wherever that is cheap.
-LOSS_PRICE = 0.78
+LOSS_PRICE = 0.9
 #: A transmission that we destroy weighs as this much of a lost frame: it may be repeated, or heard elsewhere.
 HARM_WEIGHT = 0.4
 #: Frames lost in a deep fade count this many times: they come in a run, which hides whole events.
@@ -75,11 +75,14 @@ class Costs:
         unseen += self._capture * self._arms.backoff_db(setting.power) / setting.nb_trans**2
         unseen *= self._price
         cost = energy + self._loss(loss) + self.harm(setting) + unseen
-        if energy > self._stock_energy and self._stock.loss < max(
-            loss + CLEAR_GAIN, SOUND_STOCK * self._allowed
-        ):
+        if self._overspends(energy, loss):
             cost += OVER_STOCK_PRICE * (energy - self._stock_energy)
         return cost
+
+    def energy_price(self, setting: Setting) -> float:
+        """The cost of a further unit of `energy` at this setting."""
+        loss = self._losses(setting.dr, setting.power, setting.nb_trans)[setting.nb_trans - 1]
+        return 1 + OVER_STOCK_PRICE * self._overspends(self.energy(setting), loss)
 
     def search(self, bar: float) -> Iterator[tuple[float, Setting]]:
         """Ever better settings that cost less than `bar`. The last is the first of `ranked`."""
@@ -106,6 +109,11 @@ class Costs:
                             yield cost, setting
                 if ruled_out:  # Less power only loses more.
                     break
+
+    def _overspends(self, energy: float, loss: float) -> bool:
+        """Whether this is more energy than stock ADR spends, for too little gain."""
+        stock_is_enough = self._stock.loss < max(loss + CLEAR_GAIN, SOUND_STOCK * self._allowed)
+        return energy > self._stock_energy and stock_is_enough
 
     def _is_open(self, setting: Setting) -> bool:
         dr, power, copies = setting
