@@ -38,6 +38,8 @@ MAX_UNHEARD = 3
 YOUNG_FRAMES = 48
 #: After a join, a level this many standard deviations from the estimate means that the device was moved.
 MOVED_DEVIATIONS = 3.5
+#: The least doubt about the level of a device that went unheard until it lowered its own rate.
+BACKED_OFF_DB = 5.0
 #: A correction that moves the predicted loss by this much calls for a decision.
 NOTABLE_CORRECTION = 0.02
 #: RSSI is not trusted where it overstates levels by this much, against the noise floor or against an SNR.
@@ -116,6 +118,12 @@ def learn(
     elif device.calibrated:
         return  # One of two settings is in use, and a command is about to settle which.
     lost = 0 if session.unproven_mask else outcome.lost
+    if (
+        not lost
+        and session.setting.dr < during_gap.dr
+        and outcome.lost + outcome.outage >= commands.ACK_LIMIT
+    ):
+        link.widen(BACKED_OFF_DB)  # The gap teaches nothing, but the link may have fallen in it.
     _update_link(arms, uplink, levels, before, during_gap, lost)
     if not link.paths:
         return

@@ -156,7 +156,7 @@ class _UplinkSteps(Struct, gc=False):
         device, outcome = self.device, self.outcome
         accounting.count_frames(device, self.uplink, self.missing, self.unobserved, self.network, outcome)
         if region.fixed_plan:
-            sessions.watch_channel_mask(device.session, self.before, self.missing)
+            sessions.watch_channel_mask(device.session, region, self.before, self.missing)
         if self.control is None:
             outcome.bits = 8 * self.uplink.payload_size
             device.totals.bits += outcome.bits

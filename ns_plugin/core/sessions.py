@@ -57,9 +57,11 @@ def allow_for_unseen_commands(device: Device, uplink: Uplink) -> None:
     device.session.downlink_f_cnt = device.session.heard_downlink_f_cnt = uplink.f_cnt - 1
 
 
-def watch_channel_mask(session: Session, before: Setting, missing: int) -> None:
+def watch_channel_mask(session: Session, region: Region, before: Setting, missing: int) -> None:
     """In a fixed plan, a device that has backed off all the way turns every channel of the band back on."""
-    backed_off = missing >= commands.ACK_LIMIT or session.setting.dr == 0 < before.dr
+    dr, limits = session.setting.dr, region.dwell_payload_limits
+    may_be_slowest = dr == 0 or (limits is not None and dr <= len(limits) and not limits[dr - 1])
+    backed_off = (missing >= commands.ACK_LIMIT and may_be_slowest) or dr == 0 < before.dr
     if missing and (session.unproven_mask or backed_off):
         session.unproven_mask = MASK_PROOF_FRAMES
     elif session.unproven_mask:

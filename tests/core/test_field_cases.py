@@ -133,6 +133,19 @@ def test_06_hopping_over_64_channels_is_not_blamed_on_the_link():
     assert abs(rig.mac.setting.power - settled.power) <= 2
 
 
+@pytest.mark.parametrize("region", ["US915", "AU915", "EU868"])
+@pytest.mark.parametrize("level", [-10, -12, -14])
+def test_06_a_device_that_backed_off_is_not_sent_back_to_the_rate_that_lost_it(region, level):
+    for seed in range(4):
+        ours, stock = rigs = [Rig(level=-2, region=region, seed=seed, stock=each) for each in (False, True)]
+        for rig in rigs:
+            rig.send(300)
+            rig.levels["gw"] = level
+            rig.send(450)
+        assert max(setting.dr for setting in ours.used[-200:]) < ours.used[299].dr
+        assert ours.pdr(200) >= min(stock.pdr(200), 0.9)
+
+
 @both_policies
 @pytest.mark.parametrize(
     ("region", "payload", "slowest"),
