@@ -147,3 +147,14 @@ def test_feedback_comes_seldom_on_a_steady_link_and_at_once_on_a_change(mode):
     rig.levels["gw"] -= 5
     rig.send(20)
     assert any(isinstance(frame, frames.Summary) and frame.changed for frame in rig.queued[-2:])
+
+
+@both_modes
+def test_feedback_comes_soon_after_a_gateways_outage(mode):
+    rig = settled(-3, mode, 400)
+    rig.levels["gw"], start = -100, rig.time
+    rig.send(40)
+    rig.network.gateway("gw").outages.append((start, rig.time + rig.interval_s))
+    rig.levels["gw"], before = -3, len(rig.queued)
+    rig.send(10)
+    assert [(type(frame), frame.lost) for frame in rig.queued[before:]] == [(frames.Summary, 0)]

@@ -31,6 +31,8 @@ def note(sdk: Sdk, margin_db: float, uplink: Uplink, outcome: Outcome) -> None:
     if outcome.outage or outcome.unobserved:
         clear(sdk)
         gap = 0
+    if outcome.outage >= FIRST_WINDOW:  # It may have taken the silence for a weaker link.
+        sdk.feedbacks = 0
     margin = min(max(round(2 * margin_db), 0), LOST - 1)
     lost, window = bytes([LOST] * gap), frames.SUMMARY_WINDOW
     sdk.margins = (sdk.margins + lost + bytes([margin]))[-window:]

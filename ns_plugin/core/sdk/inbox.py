@@ -117,7 +117,7 @@ def _take_answer(sdk: Sdk, answer: Answer, uplink: Uplink) -> None:
 def _take_status(sdk: Sdk, status: frames.NodeStatus) -> None:
     sdk.mode, sdk.learner = MODES[status.mode], status.learner
     if status.fallback:
-        sdk.survey_due, sdk.active_survey = True, None
+        sdk.survey_due, sdk.active_survey, sdk.feedbacks = True, None, 0
     if status.seq != sdk.held_seq or status.fallback:
         sdk.held = None
     pending = sdk.pending
