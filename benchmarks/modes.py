@@ -1,4 +1,4 @@
-"""The figures of docs/run/modes.md: the on-device modes against `centralized`."""
+"""The figures of docs/device/sdk.md: the on-device modes against `centralized`."""
 
 import argparse
 import os
@@ -97,8 +97,8 @@ def compare(arguments: argparse.Namespace) -> None:
 
 def _row(scenario: Scenario, seeds: list[int]) -> None:
     stock, central, *ours = (measure(scenario, p, seeds) for p in ("chirpstack", "bayes", *ON_DEVICE))
-    cells = [f"{central[0]:.1%}, {central[1]:.2f}"]
-    cells += [f"{100 * (delivery - central[0]):+.1f}, ×{ee / central[1]:.2f}" for delivery, ee, _ in ours]
+    cells = [f"{central[0]:.1%} / {central[1]:.2f}"]
+    cells += [f"{100 * (delivery - central[0]):+.1f} / {ee / central[1]:.2f}" for delivery, ee, _ in ours]
     cells.append(", ".join(f"{each[2]:.1f}" for each in (stock, *ours)))
     print(f"| `{scenario.name}` |", " | ".join(cells), "|", flush=True)
 

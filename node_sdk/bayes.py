@@ -20,9 +20,12 @@ _REPLAN = 64
 # of margin short of the first of these then has a price, which grows with the drift up to the second.
 _FADE_MARGIN, _FADE_DRIFT_VAR = 16 * DB, 8 * DB
 # Costs are in the unit of `Config.energy`. Losing as many frames as the target allows costs the
-# first of these; the others price the loss beyond the target, and its square.
-_LOSS_PRICE, _SHORTFALL_PRICE, _SQUARE_PRICE = 128, 900, 2304
-_COPIES_COST = (256, 478, 688)  # 1, 2 and 3 to the power of 0.9, in Q8.
+# first of these; the second prices the loss beyond the target.
+_LOSS_PRICE, _SHORTFALL_PRICE = 128, 1280
+# Stock ADR acts on the highest SNR so far. It settles at a mean margin of the first of these, less the
+# second in Q4 standard deviations. Beyond its loss plus the third, each 6% of frames costs a setting's own
+# energy again, so a far device, for which every step is dear, is not left behind.
+_STOCK_MARGIN, _STOCK_PEAK, _STOCK_SLACK = 47 * DB // 4, 45, 82
 _UNDER_MARGIN, _OVER_BUDGET = 1 << 24, 1 << 26  # Each is worse than any cost before it.
 
 
@@ -32,7 +35,7 @@ class Bayes(Belief):
     def __init__(self, config: Config) -> None:
         super().__init__(config)
         self.summarised = False  # Feedback comes by channel, in Summaries.
-        self.hop_mask = self._repeat_mask = self._least_loss = self._fade_price = 0
+        self._repeat_mask = self._least_loss = self._fade_price = 0
         self.copies = 1  # Of the latest choice.
         self._plan: list[tuple[tuple[int, int, int], int]] = []
         self._probe: tuple[tuple[int, int, int], int] | None = None
@@ -119,7 +122,7 @@ class Bayes(Belief):
         least = max(self.config.min_channels, 1 if self.summarised else 2)
         most, best = max(least, 2) if self.summarised else SLOTS, ranked[0][0]
         hop = [c for n, (rank, c) in enumerate(ranked[:most]) if n < least or rank <= best + _NEARLY_BEST]
-        self.hop_mask, self._probe = mask_of(hop), None
+        self._probe = None
         self._least_loss = min(self.loss[c] for c in hop)
         uneven = max(self.loss) - self._least_loss >= BAD_CHANNEL
         self._fade_price = min(self.drift_var, _FADE_DRIFT_VAR) if uneven else 0
@@ -127,7 +130,7 @@ class Bayes(Belief):
         self._repeat_mask = mask_of(c for rank, c in fit if rank <= best + _MUCH_WORSE)
         levels, copies = self._limits[2], self._bounds[0]
         self._plan = [self._cheapest(channel, levels, copies) for channel in hop]
-        others = indices(self._limits[0] & ~self.hop_mask)
+        others = indices(self._limits[0] & ~mask_of(hop))
         if self.summarised and others:
             rank, channel = min((self._rank(c, _OPTIMISM), c) for c in others)
             if len(hop) == 1 or rank < self._rank(hop[-1], 0):
@@ -160,6 +163,9 @@ class Bayes(Belief):
         allowed = loss_steps * 8
         best, lowest = ((channel, 0, 0), 1), 1 << 30
         sturdiest = indices(sfs)[-1], indices(levels)[0]
+        stock = _STOCK_MARGIN - _STOCK_PEAK * isqrt(self.noise + 4 * self.drift_var)
+        stock = min(stock, self.margin(channel, *sturdiest))
+        tolerated = max(either(below_zero(stock, sixteenth), stray) + _STOCK_SLACK, allowed)
         for sf in indices(sfs):
             if min(config.energy[sf]) >= lowest:
                 break
@@ -172,8 +178,10 @@ class Bayes(Belief):
                 again_low = either(below_zero(margin + apart - error, sixteenth), others_stray)
                 again_high = either(below_zero(margin + apart + error, sixteenth), others_stray)
                 for copies in range(1, most_copies + 1):
-                    cost = energy * _COPIES_COST[copies - 1] >> 8
-                    cost += _loss_cost((low + high) >> 1, allowed)
+                    loss = (low + high) * (4096 - self.losses.shared) >> 13  # The rest is lost anyway.
+                    cost = energy * copies + loss * _LOSS_PRICE // allowed
+                    cost += max(loss - allowed, 0) * _SHORTFALL_PRICE >> 12
+                    cost += energy * (max(loss - tolerated, 0) >> 1) >> 7
                     cost += max(_FADE_MARGIN - margin, 0) * self._fade_price >> 13
                     if budget or least_margin:
                         cost = self._bounded(cost, margin, (sf, level, copies))
@@ -192,8 +200,3 @@ class Bayes(Belief):
                 return _OVER_BUDGET + (over << 20) + cost
         lacking = 64 * least_margin - margin
         return _UNDER_MARGIN + (lacking << 8) + cost if least_margin and lacking > 0 else cost
-
-
-def _loss_cost(loss: int, allowed: int) -> int:
-    short = max(loss - allowed, 0)
-    return loss * _LOSS_PRICE // allowed + (short * (_SHORTFALL_PRICE + (_SQUARE_PRICE * short >> 12)) >> 12)

@@ -20,6 +20,7 @@ OFFSET_VAR = 6 * DB
 LEAST_NOISE, MOST_NOISE = 2 * DB, 100 * DB
 MOST_READINGS = 96
 BAD_CHANNEL = 512  # A channel that loses this much more than the best has trouble of its own.
+_GAIN_DEVIATION = 8 * DB  # The square root of GAIN_VAR.
 _KNOWN_VAR = 3 * DB // 2
 _MOST_ERROR_SUM = 12 * DB  # About four standard deviations of the running sum of errors.
 
@@ -69,6 +70,9 @@ class Belief:
             self.start_over()
             self.widen(square)
             error += before - self.offset[channel]
+            # The gain's variance has a limit, and no channel's offset would explain an error beyond it.
+            beyond = error - clamp(error, -_GAIN_DEVIATION, _GAIN_DEVIATION)
+            self.gain, error = self.gain + beyond, error - beyond
         rest = self.update(channel, noise, error, 256)
         self._learn_noise(rest, min(score * score >> 8, 9 * 256) - 256)
         self._watch(score)

@@ -29,7 +29,7 @@ class History:
         return self.fcnt < 0 or (fcnt - self.fcnt) & 0xFFFF <= 1024
 
     def add(self, fcnt: int, choice: "tuple[int, int, int] | None", is_open: bool, copies: int = 1) -> None:
-        """PlainRecord an uplink. `choice` is None if the SDK did not steer it."""
+        """Record an uplink. `choice` is None if the SDK did not steer it."""
         steps = min((fcnt - self.fcnt) & 0xFFFF, DEPTH)
         self._unsummarised = min(self._unsummarised + steps, DEPTH)
         for _ in range(steps):

@@ -243,14 +243,17 @@ class Node:
         self, choice: tuple[int, int, int], copies: int, outcome: int, margin_db: "float | None"
     ) -> None:
         learner = self._steering.learner
+        # Later misses may be an outage's or the downlink's. LinkChecks are sent ever more sturdily, so
+        # for them that is likely sooner, and the answer will bring a margin.
+        telling = SEARCHING if self._confirmed else 2
         if outcome == DELIVERED:
             if margin_db is not None and isinstance(learner, Bayes):
                 margin = 256 * clamp(int(margin_db + 0.5), 0, 63)
                 margin = margin if copies == 1 else learner.untruncated(margin + 128)
                 learner.measured(choice[0], margin - learner.margin(*choice), 1)
             learner.arrived(choice, margin_db is not None, copies)
-        elif self._watchdog.misses < (SEARCHING if isinstance(learner, Bayes) else DEAD):
-            learner.missed(choice, outcome == LOST, copies)  # Later misses may be an outage's.
+        elif self._watchdog.misses < (telling if isinstance(learner, Bayes) else DEAD):
+            learner.missed(choice, outcome == LOST, copies)
         if self._watchdog.quiet and isinstance(learner, Bayes):  # A LinkCheck is rare, so act on it at once.
             learner.replan()
 

@@ -21,7 +21,9 @@ _FALL = 7 * DB  # On a steady link, a fall beyond this makes every channel worth
 _MEMORY, _SHORT_MEMORY = 48, 4
 _CLEAR = 48 << 12  # The squared change in loss (Q12), times the frames behind it (Q4), that is clear.
 _LOSSY, _DEAD = 2560, 3500
-_UNEVEN = 2048  # Channels whose losses differ by this much say nothing about loss in general.
+# Channels whose losses differ by this much say nothing about loss in general. Loss that takes a frame with
+# all its repeats can make the channel of the repeats look over half dead, and must still be counted.
+_UNEVEN = 2816
 
 
 def teach(learner: Bayes, summary: Summary, sent: "Sent", counted: bool) -> None:

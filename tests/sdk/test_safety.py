@@ -159,3 +159,14 @@ def test_flash_is_seldom_written(make_node):
 def test_a_report_needs_an_uplink(make_node):
     with pytest.raises(ValueError):
         make_node(Config(regions.EU868)).report(0)
+
+
+def test_answers_that_are_lost_on_the_downlink_barely_move_the_estimate(make_node):
+    link = Link(make_node, -8, regions.US915, feedback=True, size=11)
+    link.spread_db = 3
+    link.send(200)
+    for fcnt in range(200, 300):
+        link.node.next_uplink(11)
+        link.node.report(fcnt)
+    link.fcnt = 300
+    assert link.command(1, HYBRID).link.snr_db == pytest.approx(-8, abs=2)

@@ -14,7 +14,7 @@ typedef struct {
 } cdlora_channel_t;
 
 typedef struct {
-    uint16_t frames, lost, weak;
+    int32_t frames, lost, weak;
 } cdlora_counts_t;
 
 /* Saved state holds the words from `gain` to the last channel in use. */

@@ -2,12 +2,11 @@
 #include "internal.h"
 
 enum { TRUSTED_VAR = 12 * DB, NEARLY_BEST = DB, MUCH_WORSE = 6 * DB, OPTIMISM = 24, PESSIMISM = -16, PROBE_EVERY = 8 };
-enum { LOSS_PRICE = 128, SHORTFALL_PRICE = 900, SQUARE_PRICE = 2304 };
+enum { LOSS_PRICE = 128, SHORTFALL_PRICE = 1280 };
 enum { FADE_MARGIN = 16 * DB, FADE_DRIFT_VAR = 8 * DB, CHARGE_STEPS_BELOW = 176 };
+enum { STOCK_MARGIN = 47 * DB / 4, STOCK_PEAK = 45, STOCK_SLACK = 82 };
 #define UNDER_MARGIN (INT32_C(1) << 24)
 #define OVER_BUDGET (INT32_C(1) << 26)
-
-static const uint16_t copies_costs[MOST_COPIES] = { 256, 478, 688 };
 
 unsigned cdlora_repeat_channels(const cdlora_bayes_t *belief, unsigned first) {
     unsigned others = belief->repeat_mask & ~(1u << first);
@@ -21,7 +20,7 @@ int32_t cdlora_stray(const cdlora_bayes_t *belief, unsigned channel) {
 
 static int32_t loss_cost(int32_t loss, int32_t allowed) {
     int32_t excess = loss > allowed ? loss - allowed : 0;
-    return cdlora_divide(loss * LOSS_PRICE, allowed) + (excess * (SHORTFALL_PRICE + (SQUARE_PRICE * excess >> 12)) >> 12);
+    return cdlora_divide(loss * LOSS_PRICE, allowed) + (excess * SHORTFALL_PRICE >> 12);
 }
 
 /* Keeping to the budget comes first, then keeping the least margin, and then the cost. */
@@ -47,9 +46,14 @@ unsigned cdlora_cheapest(const cdlora_t *node, unsigned channel, unsigned levels
     int32_t apart = cdlora_mean_offset(node, others) - belief->channel[channel].offset;
     int32_t others_stray = cdlora_stray(belief, (unsigned)cdlora_log2(others, 0)), stray = cdlora_stray(belief, channel);
     int32_t lowest = INT32_C(1) << 30;
-    int32_t variance = cdlora_clamp(belief->gain_var + belief->channel[channel].offset_var, 0, TRUSTED_VAR) >> 1;
+    int32_t variance = cdlora_up_to(belief->gain_var + belief->channel[channel].offset_var, TRUSTED_VAR) >> 1;
     int32_t sixteenth = cdlora_root(belief->noise + variance), error = cdlora_root(variance) << 4;
     unsigned sturdiest = CHOICE(channel, cdlora_log2(node->plan_limits.sfs, 0), cdlora_log2(levels & -levels, 0));
+    int32_t stock = STOCK_MARGIN - STOCK_PEAK * cdlora_root(belief->noise + 4 * belief->drift_var);
+    int32_t allowed = node->plan_limits.loss_steps * 8;
+    int32_t most = cdlora_bayes_margin(node, sturdiest);
+    int32_t tolerated = miss(stock < most ? stock : most, sixteenth, stray) + STOCK_SLACK;
+    if (tolerated < allowed) tolerated = allowed;
     for (unsigned arm = 0; arm < SFS * 16; arm++) {
         unsigned sf = arm >> 4, level = arm & 15, choice = CHOICE(channel, sf, level);
         if (!(node->plan_limits.sfs >> sf & levels >> level & 1)) continue;
@@ -57,8 +61,9 @@ unsigned cdlora_cheapest(const cdlora_t *node, unsigned channel, unsigned levels
         if (energy >= lowest || (margin < 0 && choice != sturdiest)) continue;
         int32_t low = miss(margin - error, sixteenth, stray), high = miss(margin + error, sixteenth, stray);
         for (unsigned copies = 1; copies <= most_copies; copies++) {
-            int32_t cost = energy * copies_costs[copies - 1] >> 8;
-            cost += loss_cost((low + high) >> 1, node->plan_limits.loss_steps * 8);
+            int32_t loss = (low + high) * (4096 - belief->shared) >> 13;
+            int32_t cost = energy * (int32_t)copies + loss_cost(loss, allowed);
+            if (loss > tolerated) cost += energy * ((loss - tolerated) >> 1) >> 7;
             if (margin < FADE_MARGIN) cost += (FADE_MARGIN - margin) * belief->fade_price >> 13;
             cost = bounded(node, cost, margin, choice | COPIES(copies));
             if (cost < lowest) {
@@ -104,14 +109,14 @@ static void make_plan(cdlora_t *node) {
         if ((hops || size == 1) && rank <= best + MUCH_WORSE) belief->repeat_mask |= (uint16_t)(1u << channel);
         if (!hops) break;
         left &= ~(1u << channel);
-        belief->least_loss = cdlora_clamp(belief->channel[channel].loss, 0, belief->least_loss);
+        belief->least_loss = cdlora_up_to(belief->channel[channel].loss, belief->least_loss);
         node->plan[size] = (uint16_t)channel;
     }
     node->plan_size = (uint8_t)size;
     belief->fade_price = 0;
     EACH_CHANNEL(node, channel) {
         if (channel->loss - belief->least_loss < BAD_CHANNEL) continue;
-        belief->fade_price = cdlora_clamp(belief->drift_var, 0, FADE_DRIFT_VAR);
+        belief->fade_price = cdlora_up_to(belief->drift_var, FADE_DRIFT_VAR);
     }
     if (node->summarised && left) {
         unsigned channel = best_of(belief, left, OPTIMISM, &rank);

@@ -1,12 +1,12 @@
 /* What a device believes about its link. Decibels and variances are Q8, probabilities Q12. */
 #include "internal.h"
 
-enum { KNOWN_VAR = 3 * DB / 2, MOST_ERROR_SUM = 12 * DB, FIRST_STRAY = 40 };
+enum { GAIN_DEVIATION = 8 * DB, KNOWN_VAR = 3 * DB / 2, MOST_ERROR_SUM = 12 * DB, FIRST_STRAY = 40 };
 
 int32_t cdlora_root(int32_t variance) { return cdlora_isqrt((uint32_t)variance); }
 
 void cdlora_widen(cdlora_bayes_t *belief, int32_t variance) {
-    belief->gain_var = cdlora_clamp(belief->gain_var + variance, 0, GAIN_VAR);
+    belief->gain_var = cdlora_up_to(belief->gain_var + variance, GAIN_VAR);
 }
 
 static void grow_stale(cdlora_t *node, unsigned by) {
@@ -48,7 +48,7 @@ void cdlora_start_over(cdlora_t *node) {
 }
 
 /* Starts over when errors keep falling on one side. */
-static void watch_errors(cdlora_t *node, int32_t score) {
+void cdlora_watch_errors(cdlora_t *node, int32_t score) {
     int32_t error_sum = node->error_sum + score - (node->error_sum >> 4);
     node->error_sum = error_sum;
     if (error_sum <= -MOST_ERROR_SUM || error_sum >= MOST_ERROR_SUM) cdlora_start_over(node);
@@ -66,8 +66,8 @@ int32_t cdlora_update(cdlora_bayes_t *belief, cdlora_channel_t *channel, int32_t
     int32_t total = belief->gain_var + channel->offset_var + noise;
     int32_t rest = 4096 - share(&belief->gain, &belief->gain_var, total, error, shrink);
     rest -= share(&channel->offset, &channel->offset_var, total, error, shrink);
-    belief->gain = cdlora_clamp(belief->gain, -64 * DB, 64 * DB);
-    channel->offset = cdlora_clamp(channel->offset, -32 * DB, 32 * DB);
+    belief->gain = cdlora_within(belief->gain, 64 * DB);
+    channel->offset = cdlora_within(channel->offset, 32 * DB);
     return rest;
 }
 
@@ -89,7 +89,7 @@ int32_t cdlora_untruncated(const cdlora_t *node, int32_t margin) {
 void cdlora_bayes_measured(cdlora_t *node, unsigned index, int32_t error, int32_t frames) {
     cdlora_bayes_t *belief = &node->learner.bayes;
     cdlora_channel_t *channel = &belief->channel[index];
-    error = cdlora_clamp(error, -48 * DB, 48 * DB);
+    error = cdlora_within(error, 48 * DB);
     int32_t noise = cdlora_divide(belief->noise, frames) + DB / 2;
     int32_t total = belief->gain_var + channel->offset_var + noise;
     int32_t score = cdlora_divide(error * 16, cdlora_root(total));
@@ -98,10 +98,13 @@ void cdlora_bayes_measured(cdlora_t *node, unsigned index, int32_t error, int32_
         error += channel->offset;
         cdlora_start_over(node);
         error -= channel->offset;
+        belief->gain += error;
+        error = cdlora_within(error, GAIN_DEVIATION);
+        belief->gain -= error;
     }
     int32_t rest = cdlora_update(belief, channel, noise, error, 256);
-    learn_noise(belief, rest, cdlora_clamp(score * score >> 8, 0, 9 * 256) - 256);
-    watch_errors(node, score);
+    learn_noise(belief, rest, cdlora_up_to(score * score >> 8, 9 * 256) - 256);
+    cdlora_watch_errors(node, score);
 }
 
 /* Learns that a margin lay on one side of zero; returns the Q8 belief that it did. */
@@ -110,17 +113,17 @@ static int32_t censored(cdlora_t *node, unsigned choice, int32_t side, int32_t o
     cdlora_channel_t *channel = &belief->channel[CHANNEL_OF(choice)];
     int32_t spread = cdlora_root(belief->gain_var + channel->offset_var + belief->noise);
     int32_t eighths = cdlora_divide(side * cdlora_bayes_margin(node, choice), 2 * spread);
-    eighths = cdlora_clamp(side > 0 ? eighths + other : eighths, -32, 32);
+    eighths = cdlora_within(side > 0 ? eighths + other : eighths, 32);
     int32_t weight = 256;
     if (side < 0) {
         int32_t weak = cdlora_tail(-eighths) + 1;
-        weight = cdlora_divide(weak << 8, weak + (cdlora_clamp(other, 0, 4096) * (4097 - weak) >> 12));
+        weight = cdlora_divide(weak << 8, weak + (cdlora_up_to(other, 4096) * (4097 - weak) >> 12));
     }
     int32_t mills = cdlora_mills(eighths), score = side * (mills * weight >> 5);
     int32_t shrink = cdlora_shrinkage(eighths) * weight >> 8;
     int32_t rest = cdlora_update(belief, channel, belief->noise, score * spread >> 4, shrink);
     learn_noise(belief, rest, -eighths * mills * weight >> 8);
-    watch_errors(node, score);
+    cdlora_watch_errors(node, score);
     return weight;
 }
 
@@ -149,8 +152,8 @@ void cdlora_bayes_missed(cdlora_t *node, unsigned choice, bool certain) {
     int32_t loss = channel->loss;
     count(node, choice, 16);
     int32_t unexplained = 256 - censored(node, choice, -1, loss + (certain ? 64 : 1024));
-    int32_t run = cdlora_clamp(channel->run + !certain, 0, 3);
-    int32_t shift = cdlora_clamp(run + 2 * (channel->offset_var >= KNOWN_VAR) + (COPIES_OF(choice) > 1), 0, 4);
+    int32_t run = cdlora_up_to(channel->run + !certain, 3);
+    int32_t shift = cdlora_up_to(run + 2 * (channel->offset_var >= KNOWN_VAR) + (COPIES_OF(choice) > 1), 4);
     channel->loss += ((4096 - loss) * unexplained >> 8) << shift >> 6;
     channel->run = run + 1;
 }
@@ -185,7 +188,7 @@ int32_t cdlora_mean_offset(const cdlora_t *node, unsigned mask) {
 bool cdlora_bayes_link(const cdlora_t *node, uint8_t link[2]) {
     const cdlora_bayes_t *belief = &node->learner.bayes;
     bool known = node->learner_id == CDLORA_BAYES && belief->gain_var <= 24 * DB;
-    link[0] = known ? (uint8_t)cdlora_clamp((belief->gain + cdlora_mean_offset(node, node->limits.channels) + 64) >> 7, -127, 127) : NO_SNR;
+    link[0] = known ? (uint8_t)cdlora_within((belief->gain + cdlora_mean_offset(node, node->limits.channels) + 64) >> 7, 127) : NO_SNR;
     link[1] = known ? (uint8_t)(cdlora_root(belief->noise) >> 2) : 0;
     return known;
 }

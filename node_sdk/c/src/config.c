@@ -31,11 +31,11 @@ int32_t cdlora_energy(const cdlora_t *node, unsigned choice) {
     enum { TYPICAL_SIZE = 20 };
     int32_t cost = cdlora_log2(cdlora_charge(node, choice, TYPICAL_SIZE), 8);
     cost -= cdlora_log2(cdlora_charge(node, 0, TYPICAL_SIZE), 8);
-    return cdlora_exp2(cdlora_clamp((cost * 230 >> 8) + 2048, 0, 20 << 8)) >> 8;
+    return cdlora_exp2(cdlora_up_to((cost * 230 >> 8) + 2048, 20 << 8)) >> 8;
 }
 
 unsigned cdlora_level(const cdlora_t *node, unsigned power_index) {
-    return (unsigned)cdlora_clamp((int32_t)power_index - node->first_index, 0, node->level_count - 1);
+    return (unsigned)cdlora_up_to((int32_t)power_index - node->first_index, node->level_count - 1);
 }
 
 bool cdlora_configure(cdlora_t *node, const cdlora_config_t *config) {

@@ -6,6 +6,10 @@ int32_t cdlora_clamp(int32_t value, int32_t low, int32_t high) {
     return value < low ? low : value > high ? high : value;
 }
 
+int32_t cdlora_up_to(int32_t value, int32_t high) { return cdlora_clamp(value, 0, high); }
+
+int32_t cdlora_within(int32_t value, int32_t most) { return cdlora_clamp(value, -most, most); }
+
 uint64_t cdlora_multiply64(uint32_t one, uint32_t other) {
     uint64_t product = 0;
     for (uint64_t term = one; other; other >>= 1, term <<= 1) {

@@ -2,7 +2,7 @@
 #include "internal.h"
 
 void cdlora_history_add(cdlora_t *node, uint32_t fcnt, unsigned entry) {
-    for (int32_t steps = cdlora_clamp((uint16_t)(fcnt - node->fcnt), 0, DEPTH); steps; steps--) {
+    for (int32_t steps = cdlora_up_to((uint16_t)(fcnt - node->fcnt), DEPTH); steps; steps--) {
         if (node->unsummarised < DEPTH) node->unsummarised++;
         cdlora_copy(node->history + 1, node->history, (DEPTH - 1) * sizeof *node->history);
         node->history[0] = 0;

@@ -46,6 +46,9 @@ enum { AT_MARGIN = AT_SNR, AT_BUDGET }; /* In a command with bounds. */
 
 /* fixed.c */
 int32_t cdlora_clamp(int32_t value, int32_t low, int32_t high);
+/* Clamps from 0, and from -most. One argument less at each call saves flash. */
+int32_t cdlora_up_to(int32_t value, int32_t high);
+int32_t cdlora_within(int32_t value, int32_t most);
 int32_t cdlora_divide(int32_t numerator, int32_t denominator);
 uint32_t cdlora_remainder(uint32_t numerator, uint32_t denominator);
 int32_t cdlora_exp2(int32_t value);
@@ -94,6 +97,7 @@ int32_t cdlora_update(cdlora_bayes_t *belief, cdlora_channel_t *channel, int32_t
 void cdlora_widen(cdlora_bayes_t *belief, int32_t variance);
 int32_t cdlora_mean_offset(const cdlora_t *node, unsigned mask);
 void cdlora_start_over(cdlora_t *node);
+void cdlora_watch_errors(cdlora_t *node, int32_t score); /* Not static: inlined, it takes more flash. */
 void cdlora_too_weak(cdlora_t *node, unsigned choice);
 void cdlora_bayes_arrived(cdlora_t *node, unsigned choice, bool measured);
 void cdlora_bayes_missed(cdlora_t *node, unsigned choice, bool certain);

@@ -101,12 +101,12 @@ cdlora_result_t cdlora_next_uplink(cdlora_t *node, size_t size, uint32_t now_ms,
 static void learn(cdlora_t *node, unsigned choice, unsigned outcome, int32_t margin_db) {
     if (outcome == CDLORA_DELIVERED) {
         if (margin_db >= 0 && node->learner_id == CDLORA_BAYES) {
-            int32_t margin = DB * cdlora_clamp(margin_db, 0, 63);
+            int32_t margin = DB * cdlora_up_to(margin_db, 63);
             if (COPIES_OF(choice) > 1) margin = cdlora_untruncated(node, margin + 128);
             cdlora_bayes_measured(node, CHANNEL_OF(choice), margin - cdlora_bayes_margin(node, choice), 1);
         }
         cdlora_teach(node, choice, true, margin_db >= 0);
-    } else if (node->misses < (node->learner_id == CDLORA_BAYES ? SEARCHING : DEAD)) {
+    } else if (node->misses < (node->learner_id == CDLORA_BAYES ? (node->confirmed ? SEARCHING : 2) : DEAD)) {
         cdlora_teach(node, choice, false, outcome == CDLORA_LOST);
     }
     if (node->quiet) node->staleness = REPLAN;

@@ -8,7 +8,7 @@ static const uint8_t mills_ratios[] = { 135, 128, 120, 113, 105, 98, 90, 83, 76,
                                         21,  16,  12,  9,   7,   4,  3,  2,  1,  1,  0,  0,  0,  0,  0,  0 };
 
 int32_t cdlora_tail(int32_t eighths) {
-    int32_t beyond = tails[cdlora_clamp(eighths < 0 ? -eighths : eighths, 0, 30)];
+    int32_t beyond = tails[cdlora_up_to(eighths < 0 ? -eighths : eighths, 30)];
     return eighths < 0 ? 4096 - beyond : beyond;
 }
 
@@ -23,7 +23,7 @@ int32_t cdlora_mills(int32_t eighths) {
 
 int32_t cdlora_shrinkage(int32_t eighths) {
     int32_t ratio = cdlora_mills(eighths);
-    return cdlora_clamp(ratio * (ratio + 4 * eighths) >> 2, 0, 256);
+    return cdlora_up_to(ratio * (ratio + 4 * eighths) >> 2, 256);
 }
 
 int32_t cdlora_untruncated_score(int32_t mean, int32_t deviation) {

@@ -49,7 +49,7 @@ void cdlora_spent(cdlora_t *node, unsigned choice, unsigned copies) {
 }
 
 static uint32_t mean(const cdlora_t *node, uint32_t sum) {
-    return (uint32_t)cdlora_clamp((int32_t)cdlora_divide64(sum, node->airtime), 0, UINT16_MAX);
+    return (uint32_t)cdlora_up_to((int32_t)cdlora_divide64(sum, node->airtime), UINT16_MAX);
 }
 
 bool cdlora_control_frame(const cdlora_t *node, uint8_t frame[CDLORA_FRAME_SIZE]) {

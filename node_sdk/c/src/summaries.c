@@ -2,7 +2,7 @@
 #include "internal.h"
 
 enum { LISTED = 4, TOP_DB = 30, CHANGE_VAR = 4 * DB, MOST_MISSES = 8, REVERSION_VAR = 4 * DB, USUAL_SUMMARIES = 12 };
-enum { FALL = 7 * DB, MEMORY = 48, SHORT_MEMORY = 4, LOSSY = 2560, DEAD_CHANNEL = 3500, UNEVEN = 2048 };
+enum { FALL = 7 * DB, MEMORY = 48, SHORT_MEMORY = 4, LOSSY = 2560, DEAD_CHANNEL = 3500, UNEVEN = 2816 };
 #define CLEAR (INT32_C(48) << 12)
 
 static const uint8_t margins_db[] = { 1, 2, 3, 4, 5, 6, 7, 8, 9, 11, 13, 15, 18, 21, 25, TOP_DB };
@@ -39,7 +39,7 @@ static bool decode(const uint8_t *frame, summary_t *summary) {
     return summary->count && summary->count <= SUMMARY_WINDOW && counted <= summary->count;
 }
 
-static int32_t within_48_db(int32_t error) { return cdlora_clamp(error, -48 * DB, 48 * DB); }
+static int32_t within_48_db(int32_t error) { return cdlora_within(error, 48 * DB); }
 
 static void learn_shift(cdlora_t *node, int32_t shift, int32_t variance) {
     cdlora_bayes_t *belief = &node->learner.bayes;
@@ -47,8 +47,8 @@ static void learn_shift(cdlora_t *node, int32_t shift, int32_t variance) {
     if (square - variance > 6 * belief->gain_var) cdlora_widen(belief, square);
     if (shift < -FALL - belief->drift_var) cdlora_start_over(node);
     if (!belief->summaries) return;
-    int32_t moved = cdlora_clamp(shift + belief->reverted, -8 * DB, 8 * DB);
-    int32_t excess = cdlora_clamp((moved * moved >> 8) - variance - DB / 2, 0, 4 * belief->drift_var + 2 * DB);
+    int32_t moved = cdlora_within(shift + belief->reverted, 8 * DB);
+    int32_t excess = cdlora_up_to((moved * moved >> 8) - variance - DB / 2, 4 * belief->drift_var + 2 * DB);
     belief->drift_var += (excess - belief->drift_var) >> 2;
 }
 
@@ -99,13 +99,13 @@ static void learn_margins(cdlora_t *node, const summary_t *summary) {
     if (freedom < 2) return;
     int32_t seen = (int32_t)(UINT32_C(16) * summary->spread * summary->spread) - cdlora_divide(planned, freedom);
     int32_t sample = cdlora_clamp(cdlora_divide(seen * 256, cdlora_divide(kept, freedom)), LEAST_NOISE, MOST_NOISE);
-    belief->readings = cdlora_clamp(belief->readings + (freedom >> 1), 0, MOST_READINGS);
+    belief->readings = cdlora_up_to(belief->readings + (freedom >> 1), MOST_READINGS);
     belief->noise += cdlora_divide((sample - belief->noise) * (freedom >> 1), belief->readings + (freedom >> 2));
 }
 
 /* The Q4 arrivals that a channel would have if it lost only weak frames. `tried` becomes the choice
  * with the highest level, then SF, that started there, or 0. */
-static int32_t expected_arrivals(cdlora_t *node, const summary_t *summary, unsigned channel, uint16_t *tried) {
+static int32_t expected_arrivals(cdlora_t *node, const summary_t *summary, unsigned channel, unsigned *tried) {
     const cdlora_bayes_t *belief = &node->learner.bayes;
     int32_t clear = 0;
     *tried = 0;
@@ -128,9 +128,9 @@ static void learn_loss(cdlora_channel_t *channel, int32_t loss, int32_t frames) 
     int32_t error = loss - channel->loss;
     bool clear = (error < 0 || loss > DEAD_CHANNEL) && (error * error >> 12) * frames > CLEAR;
     int32_t step = cdlora_divide(error * frames, frames + 16 * (clear ? SHORT_MEMORY : MEMORY));
-    channel->loss = cdlora_clamp(channel->loss + step, 0, 4096);
+    channel->loss = cdlora_up_to(channel->loss + step, 4096);
     if (loss >= LOSSY) {
-        channel->run = cdlora_clamp(channel->run + 1 + clear, 0, 4);
+        channel->run = cdlora_up_to(channel->run + 1 + clear, 4);
     } else if (loss < 1024) {
         channel->run = 0;
     }
@@ -139,8 +139,8 @@ static void learn_loss(cdlora_channel_t *channel, int32_t loss, int32_t frames) 
 /* Returns whether the channels were alike. */
 static bool learn_channels(cdlora_t *node, const summary_t *summary) {
     struct {
-        int16_t frames, loss;
-        uint16_t tried;
+        int32_t frames, loss;
+        unsigned tried;
     } samples[CDLORA_MAX_CHANNELS], *sample = samples;
     int32_t least = 4096, most = 0;
     unsigned channels = node->config->channels;
@@ -151,8 +151,8 @@ static bool learn_channels(cdlora_t *node, const summary_t *summary) {
         if (expected < (sample->tried ? 16 : 96) || (!listed && summary->unlisted)) continue;
         int32_t arrived = listed ? summary->arrived[c] : 0;
         int32_t loss = cdlora_clamp(4096 - cdlora_divide(arrived << 16, expected), -1024, 4096);
-        sample->frames = (int16_t)expected;
-        sample->loss = (int16_t)loss;
+        sample->frames = expected;
+        sample->loss = loss;
         if (loss < least) least = loss;
         if (loss > most) most = loss;
     }
@@ -160,7 +160,7 @@ static bool learn_channels(cdlora_t *node, const summary_t *summary) {
     sample = samples;
     for (unsigned c = 0; c < channels; c++, sample++) {
         if (!sample->frames) continue;
-        for (int32_t n = cdlora_clamp(sample->frames * common >> 16, 0, MOST_MISSES); n && sample->tried; n--) {
+        for (int32_t n = cdlora_up_to(sample->frames * common >> 16, MOST_MISSES); n && sample->tried; n--) {
             cdlora_too_weak(node, sample->tried);
         }
         learn_loss(&node->learner.bayes.channel[c], sample->loss - common, sample->frames);
@@ -186,7 +186,7 @@ static void learn_losses(cdlora_t *node, const summary_t *summary) {
         lost++;
     }
     for (unsigned n = 0; n < MOST_COPIES; n++) {
-        int32_t share = cdlora_clamp(cdlora_divide(lost * (sums[n].expected << 4), all), 0, sums[n].frames << 4);
+        int32_t share = cdlora_up_to(cdlora_divide(lost * (sums[n].expected << 4), all), sums[n].frames << 4);
         cdlora_losses_add(belief, n + 1, sums[n].frames, share, sums[n].weak);
     }
 }

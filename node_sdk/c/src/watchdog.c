@@ -24,9 +24,9 @@ void cdlora_watch(cdlora_t *node, unsigned outcome) {
     if (node->quiet < 255) node->quiet++;
     if (node->link_check) {
         if (!node->summarised && node->quiet > SILENCE) node->served = false;
-        credit = cdlora_clamp(credit - PRICE, -MOST_CREDIT, MOST_CREDIT);
+        credit = cdlora_within(credit - PRICE, MOST_CREDIT);
     }
-    node->credit = cdlora_clamp(credit + node->config->link_checks_per_100, -MOST_CREDIT, MOST_CREDIT);
+    node->credit = cdlora_within(credit + node->config->link_checks_per_100, MOST_CREDIT);
     if (node->link_check || outcome > CDLORA_HEARD) node->quiet = 0;
     if (node->misses > 1) node->unsummarised = 0;
     if (outcome == CDLORA_HEARD || outcome == CDLORA_DELIVERED) {
