@@ -165,9 +165,9 @@ def test_feedback_is_credited_to_the_right_channels(device):
     air.margin = lambda sent: -1 if sent.channel == 1 else 10
     assert 1 in channels(air.uplinks(8))
     for _ in range(3):
-        window = air.uplinks(30)
-        margins = [None if sent.channel == 1 else 10 for sent in window]
-        air.enqueue(frames.DEFAULT_PORT, frames.Feedback.of(window[-1].frame.f_cnt, margins).encode())
+        window = [air.uplinks() for _ in range(30)]  # Each holds one frame's transmissions.
+        margins = [None if channels(copies) == {1} else 10 for copies in window]
+        air.enqueue(frames.DEFAULT_PORT, frames.Feedback.of(window[-1][0].frame.f_cnt, margins).encode())
     assert channels(air.uplinks(18)[2:]) == {0, 2}
 
 
