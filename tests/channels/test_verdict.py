@@ -206,14 +206,15 @@ def test_sites_that_disagree_are_shown_what_their_own_plan_would_gain():
         assert each.drop_hz == own[each.gateways[0]] and each.own.ee_bits_per_mj > each.shared.ee_bits_per_mj
 
 
-def test_fewer_channels_count_their_collisions():
+def test_fewer_channels_count_their_collisions(monkeypatch):
     site = JammableFleet(150, radius_m=3000)
     site.jam(3, 4, 5, 6, db=8)
     site.play(30)
-    plan, (gateway,) = site.policy.advice(), site.policy.network.gateways.values()
-    gateway.traffic.rates = bytes(len(gateway.traffic.rates))
-    alone = site.policy.advice()
-    assert alone.drop_hz and alone.after.pdr - alone.before.pdr > plan.after.pdr - plan.before.pdr
+    plan = site.policy.advice()
+    monkeypatch.setattr("ns_plugin.core.channel_plan._crowded", lambda traffic, _: traffic)
+    uncrowded = site.policy.advice()
+    assert plan.drop_hz and (uncrowded.drop_hz, uncrowded.before) == (plan.drop_hz, plan.before)
+    assert plan.after.pdr < uncrowded.after.pdr
 
 
 @pytest.mark.parametrize("seed", range(6))
