@@ -36,6 +36,8 @@ from tests.support.tls import TlsProxy
 IMAGE = "chirpstack/chirpstack:4.19.0"
 #: The `[monitoring]` settings with which the Redis streams are long enough to follow.
 LONG_STREAMS = {"device_event_log_max_history": 100_000, "device_frame_log_max_history": 100_000}
+#: The binaries that were found to need PostgreSQL. An old one takes 30 s to say so.
+_postgres_builds = set()
 
 
 def _toml(value):
@@ -233,9 +235,11 @@ class ChirpStack:
 
     def _create_key(self, stack):
         """Nothing tells the two builds apart but that one fails here for want of PostgreSQL."""
-        command = [*self._command, "create-api-key", "--name", "tests"]
-        made = subprocess.run(command, capture_output=True, text=True)
-        if made.returncode and not self._remove and self.has_postgres:
+        command, made = [*self._command, "create-api-key", "--name", "tests"], None
+        if command[0] not in _postgres_builds:
+            made = subprocess.run(command, capture_output=True, text=True)
+        if made is None or (made.returncode and not self._remove and self.has_postgres):
+            _postgres_builds.add(command[0])
             stack.enter_context(postgres(self._postgres_port))
             made = subprocess.run(command, capture_output=True, text=True)
         assert made.returncode == 0, f"ChirpStack failed: {made.stdout}{made.stderr}"

@@ -5,12 +5,16 @@ import os
 import shutil
 import signal
 import subprocess
+import sys
 import tempfile
 from pathlib import Path
 
 import pytest
 
 from tests.support.servers import wait_for
+
+#: Popen's own `user` needs a full fork, and gRPC's threads then sometimes abort the child.
+_AS_NOBODY = "import os, pwd, sys; os.setuid(pwd.getpwnam('nobody')[2]); os.execv(sys.argv[1], sys.argv[1:])"
 
 
 def _programs():
@@ -37,17 +41,17 @@ def postgres(port):
     programs = _programs()
     # PostgreSQL refuses to run as root, and another user cannot enter pytest's folders.
     with tempfile.TemporaryDirectory(prefix="cdlora-postgres-") as folder, tempfile.TemporaryFile() as log:
-        options = {"cwd": folder, "stdout": log, "stderr": log}
+        launcher, options = [], {"cwd": folder, "stdout": log, "stderr": log}
         if os.getuid() == 0:
             shutil.chown(folder, "nobody")
-            options["user"] = "nobody"
+            launcher = [sys.executable, "-ISc", _AS_NOBODY]
 
         def said():
             log.seek(0)
             return log.read().decode(errors="replace")
 
         def succeeds(program, *arguments):
-            return subprocess.run([programs / program, *arguments], **options).returncode == 0
+            return subprocess.run([*launcher, programs / program, *arguments], **options).returncode == 0
 
         def ready():
             assert server.poll() is None, f"PostgreSQL exited:\n{said()}"
@@ -56,7 +60,7 @@ def postgres(port):
         new = ["--username=chirpstack", "--auth=trust", "--encoding=UTF8", "--locale=C", "--no-sync"]
         assert succeeds("initdb", "-D", "data", *new), said()
         command = [programs / "postgres", "-D", "data", "-h", "127.0.0.1", "-p", str(port), "-k", "", "-F"]
-        with subprocess.Popen(command, **options) as server:
+        with subprocess.Popen([*launcher, *command], **options) as server:
             try:
                 wait_for(ready, 60, "PostgreSQL")
                 yield
