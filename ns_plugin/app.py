@@ -9,6 +9,7 @@ import structlog
 from prometheus_client import CollectorRegistry, ProcessCollector
 
 from ns_plugin import __version__
+from ns_plugin.chirpstack import version
 from ns_plugin.chirpstack.client import Client
 from ns_plugin.chirpstack.entries import Source
 from ns_plugin.chirpstack.grpc_source import GrpcSource
@@ -64,7 +65,9 @@ class Service:
                 )
             sources = await self._sources(client, stack)
             store = await stack.enter_async_context(open_store(settings, exclusive=True))
-            context = Context(settings, store, client, Profiles(client), Rules(settings.options()), sources)
+            minor = version.minor_of(await version.schema_fields(client))
+            rules = Rules(settings.options(), version.regions_of(minor))
+            context = Context(settings, store, client, Profiles(client), rules, sources)
             self.replica = Replica(context)
             self.registry.register(Metrics(self.replica))
             ProcessCollector(registry=self.registry)

@@ -4,11 +4,15 @@ It tells that to admin users only. But anyone may ask for its API's schema, whic
 that it can be.
 """
 
+from collections.abc import Mapping
+from dataclasses import replace
+
 import grpc
 from google.protobuf.descriptor_pb2 import FileDescriptorProto
 from grpc_reflection.v1alpha import reflection_pb2  # type: ignore[import-untyped]
 
 from ns_plugin.chirpstack.client import TIMEOUT_S, Client
+from ns_plugin.core import REGIONS, Region
 
 #: ADR plugins see device variables from 4.6 on.
 OLDEST_MINOR = 6
@@ -18,6 +22,9 @@ GRPC_REFUSED = (
     f"ChirpStack is older than 4.{OLDEST_MINOR_FOR_GRPC}, where the source grpc would use up its Redis "
     "connections and stop the network: use --source redis --chirpstack-redis-url URL, or upgrade ChirpStack"
 )
+#: Before 4.16, ChirpStack sends no higher power index than this in US915, which is 10 dBm.
+OLDEST_MINOR_FOR_LOW_POWER, OLD_US915_POWER_INDEX = 16, 10
+_OLD_REGIONS = REGIONS | {"US915": replace(REGIONS["US915"], max_power_index=OLD_US915_POWER_INDEX)}
 #: Release 4.N -> a field that it added to the API.
 MARKS = {
     6: "DeviceProfile.allow_roaming",
@@ -39,6 +46,11 @@ def minor_of(fields: set[str]) -> int | None:
 
 def is_too_old_for_grpc(minor: int | None) -> bool:
     return minor is not None and minor < OLDEST_MINOR_FOR_GRPC
+
+
+def regions_of(minor: int | None) -> Mapping[str, Region]:
+    """The regional plans as that release has them. One that cannot be told is taken for the newest."""
+    return _OLD_REGIONS if minor is not None and minor < OLDEST_MINOR_FOR_LOW_POWER else REGIONS
 
 
 async def schema_fields(client: Client) -> set[str]:

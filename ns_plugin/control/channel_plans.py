@@ -88,7 +88,7 @@ class PlanTally:
     def add(self, dev_eui: str, record: Record) -> None:
         device, region, key = (
             record.device,
-            REGIONS.get(record.region),
+            self._rules.regions.get(record.region),
             (record.origin.region_config, record.region),
         )
         if region is None or not device.link.paths or overdue_s(device, self._now) > RETIRED_S:

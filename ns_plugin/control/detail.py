@@ -3,7 +3,7 @@
 from ns_plugin.control.cells import _Cell
 from ns_plugin.control.devices import show_alternative
 from ns_plugin.control.v1 import control_pb2 as pb
-from ns_plugin.core import REGIONS, Arms, Network, Setting, ranked, weak_for
+from ns_plugin.core import Arms, Network, Setting, ranked, weak_for
 from ns_plugin.service.rules import Rules
 from ns_plugin.store.codec import Record
 
@@ -11,7 +11,7 @@ from ns_plugin.store.codec import Record
 def add_detail(
     reply: pb.GetDeviceResponse, record: Record, rules: Rules, network: Network, all_settings: bool
 ) -> None:
-    device, options, region = record.device, rules.of(record).options, REGIONS.get(record.region)
+    device, options, region = record.device, rules.of(record).options, rules.regions.get(record.region)
     alone = _Cell()
     alone.add(device)
     reply.channels.extend(alone.finish("", record.region).channels)

@@ -14,7 +14,6 @@ from google.protobuf.timestamp_pb2 import Timestamp
 from ns_plugin.control.names import bare_hex, is_called, parse_gateway
 from ns_plugin.control.v1 import control_pb2 as pb
 from ns_plugin.core import (
-    REGIONS,
     Arms,
     Device,
     Mode,
@@ -76,7 +75,8 @@ def show_alternative(arms: Arms, setting: Setting, current: Setting | None) -> p
 def show_device(dev_eui: str, record: Record, rules: Rules, network: Network | None = None) -> pb.Device:
     """With its `network`, the limit that binds is found too."""
     device, origin, ruling = record.device, record.origin, rules.of(record)
-    totals, stands, region = device.totals, standing(device, ruling.options), REGIONS.get(record.region)
+    totals, stands = device.totals, standing(device, ruling.options)
+    region = rules.regions.get(record.region)
     shown = pb.Device(
         dev_eui=dev_eui,
         name=origin.name,

@@ -5,7 +5,7 @@ import math
 from ns_plugin.chirpstack.client import TS004_TAG
 from ns_plugin.control.devices import show_alternative, show_device, show_setting, timestamp
 from ns_plugin.control.v1 import control_pb2 as pb
-from ns_plugin.core import REGIONS, Arms, Limit, Mode, Network, Setting, Status, ranked
+from ns_plugin.core import Arms, Limit, Mode, Network, Setting, Status, ranked
 from ns_plugin.service.rules import Rules
 from ns_plugin.store.codec import Record
 
@@ -37,7 +37,7 @@ STATUS_REASONS = {
 
 
 def explain(dev_eui: str, record: Record, rules: Rules, network: Network) -> pb.GetDeviceResponse:
-    device, options, region = record.device, rules.of(record).options, REGIONS.get(record.region)
+    device, options, region = record.device, rules.of(record).options, rules.regions.get(record.region)
     shown = show_device(dev_eui, record, rules, network)
     reply = pb.GetDeviceResponse(device=shown, target_pdr=options.target_pdr)
     if (correction := device.calibration.correction) is not None:

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import structlog
 from msgspec import Struct, field
 
-from ns_plugin.core import REGIONS, Arms, Device, Status, standing
+from ns_plugin.core import Arms, Device, Status, standing
 from ns_plugin.core.channel_plan import ENOUGH_FRAMES
 from ns_plugin.core.state import TROUBLE
 from ns_plugin.service.rules import Ruling
@@ -143,7 +143,7 @@ def _count(census: Census, record: Record, ruling: Ruling, group: Labels, now: f
 
 
 def _series_of(worker: Worker, record: Record, now: float) -> DeviceSeries:
-    device, ruling, region = record.device, worker.rules.of(record), REGIONS.get(record.region)
+    device, ruling, region = record.device, worker.rules.of(record), worker.rules.regions.get(record.region)
     totals, setting, paths = device.totals, device.session.setting, device.link.paths
     figures = {
         "received_frames": totals.received,

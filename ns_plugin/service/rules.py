@@ -1,11 +1,12 @@
 """Which options apply to a device: the settings, its tags, its profile, and the pause switch."""
 
+from collections.abc import Mapping
 from functools import lru_cache
 from typing import NamedTuple
 
 from msgspec import structs
 
-from ns_plugin.core import Mode, Options, active_mode, apply_tags
+from ns_plugin.core import REGIONS, Mode, Options, Region, active_mode, apply_tags
 from ns_plugin.core.trial import MODE_TAG
 from ns_plugin.store.codec import Record
 
@@ -29,8 +30,10 @@ class Ruling(NamedTuple):
 
 
 class Rules:
-    def __init__(self, defaults: Options) -> None:
+    def __init__(self, defaults: Options, regions: Mapping[str, Region] = REGIONS) -> None:
         self.defaults = defaults
+        #: By name, with only the settings that this ChirpStack would send.
+        self.regions = regions
         self.paused = False
 
     def of(self, record: Record) -> Ruling:

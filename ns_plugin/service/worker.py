@@ -11,7 +11,7 @@ from msgspec import structs
 
 from ns_plugin.chirpstack.entries import Batch, Entry, Origin
 from ns_plugin.chirpstack.profiles import Profile
-from ns_plugin.core import REGIONS, Arms, Device, Event, Network, Uplink, keep_score, step, unassign
+from ns_plugin.core import Arms, Device, Event, Network, Uplink, keep_score, step, unassign
 from ns_plugin.core.state import TROUBLE
 from ns_plugin.service import outbox
 from ns_plugin.service.counts import Key, count
@@ -208,7 +208,9 @@ class Worker:
                 log.warning(problem, dev_eui=dev_eui, application=origin.application, effect="only observed")
 
     def _step(self, work: Transaction, dev_eui: str, record: Record, event: Event) -> None:
-        device, region, ruling = record.device, REGIONS.get(record.region), self.rules.of(record)
+        device, region, ruling = record.device, self.rules.regions.get(record.region), self.rules.of(record)
+        if device.bandit and region and len(device.bandit.power_counts) <= region.max_power_index:
+            device.bandit = None  # ChirpStack was upgraded, and has more power indices than it has arms.
         status = device.status
         outcome = step(device, event, region, ruling.options, self.network)
         arms = outcome.arms

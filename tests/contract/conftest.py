@@ -1,9 +1,11 @@
-"""`server` is the stand-in and then the real ChirpStack, so each test that takes it runs on both."""
+"""`server` is the stand-in, as the newest release and as the oldest, and then the real ChirpStack."""
 
 import pytest
 
 from ns_plugin.chirpstack.plugin import plugin_source
+from ns_plugin.chirpstack.version import OLDEST_MINOR
 from ns_plugin.virtual.standin import StandIn
+from ns_plugin.virtual.standin.config import ServerConfig
 from tests.support.chirpstack import LONG_STREAMS, ChirpStack
 
 #: Answers with whatever the expression in the device variable `answer` gives.
@@ -32,6 +34,18 @@ def standin(redis_server):
     return lambda: StandIn(redis_url=redis_server.url, plugins=PLUGINS)
 
 
-@pytest.fixture(params=["standin", "real"])
+@pytest.fixture
+def oldest_standin(redis_server):
+    config = ServerConfig(minor=OLDEST_MINOR)
+    return lambda: StandIn(redis_url=redis_server.url, plugins=PLUGINS, config=config)
+
+
+@pytest.fixture
+def twin(real, redis_server):
+    """The stand-in for the release that `real` is."""
+    return lambda: StandIn(redis_url=redis_server.url, plugins=PLUGINS, config=ServerConfig(minor=real.minor))
+
+
+@pytest.fixture(params=["standin", "oldest_standin", "real"])
 def server(request):
     return request.getfixturevalue(request.param)

@@ -134,8 +134,8 @@ async def requests_in_rough_weather(server, plan, algorithm):
 
 @both_plans
 @in_loop
-async def test_stock_adr_the_idle_plugin_and_the_model_decide_alike(real, standin, plan):
-    model = await requests_in_rough_weather(standin, plan, "default")
+async def test_stock_adr_the_idle_plugin_and_the_model_decide_alike(real, twin, plan):
+    model = await requests_in_rough_weather(twin, plan, "default")
     stock, plugin = await asyncio.gather(
         requests_in_rough_weather(real, plan, "default"), requests_in_rough_weather(real, plan, "cdlora")
     )

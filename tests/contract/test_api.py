@@ -30,7 +30,8 @@ async def test_region_and_version_are_refused_even_to_an_admin_key(server):
     async with open_bench(server) as bench:
         internal = bench.console.internal
         assert await refusal(internal.GetRegion(api.GetRegionRequest(id="eu868"))) == "UNAUTHENTICATED"
-        assert await refusal(internal.GetVersion(Empty())) == "UNAUTHENTICATED"
+        expected = "UNIMPLEMENTED" if bench.is_before(8) else "UNAUTHENTICATED"
+        assert await refusal(internal.GetVersion(Empty())) == expected
 
 
 @in_loop
@@ -63,7 +64,7 @@ async def test_a_fleet_is_found_by_walking_the_lists(server):
         assert [item.dev_eui for item in items] == [device.dev_eui for device in bench.network.devices]
         first = items[0]
         assert (first.device_profile_id, first.device_profile_name) == (profile_id, "EU868 cdlora")
-        assert dict(first.tags) == {"floor": "2"}
+        assert dict(first.tags) == ({} if bench.is_before(12) else {"floor": "2"})
 
 
 @in_loop
@@ -108,6 +109,9 @@ async def test_queued_items_are_sent_one_per_uplink_unless_flushed_or_expired(se
         await console.enqueue(dev_eui, 8, b"one")
         await console.enqueue(dev_eui, 9, b"two")
         assert [item.data for item in await console.queue(dev_eui)] == [b"expired", b"one", b"two"]
+        if bench.is_before(10):  # where nothing expires
+            await bench.send()
+            assert heard.pop() == (7, b"expired", True)
         await bench.send(3)
         assert heard == [(8, b"one", True), (9, b"two", False), (None, b"", False)]
         assert await console.queue(dev_eui) == []

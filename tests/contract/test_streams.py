@@ -67,8 +67,8 @@ async def transcript(server, plan):
 
 @pytest.mark.parametrize("plan", [EU868, US915], ids=lambda plan: plan.region.name)
 @in_loop
-async def test_the_stand_in_logs_exactly_what_the_real_server_logs(real, standin, plan):
-    for ours, theirs in zip(await transcript(standin, plan), await transcript(real, plan), strict=True):
+async def test_the_stand_in_logs_exactly_what_the_real_server_logs(real, twin, plan):
+    for ours, theirs in zip(await transcript(twin, plan), await transcript(real, plan), strict=True):
         assert ours == theirs
 
 

@@ -7,6 +7,7 @@ from pathlib import Path
 
 import pytest
 
+from ns_plugin.chirpstack.version import is_too_old_for_grpc
 from ns_plugin.sim.recording_csv import read_recording
 from ns_plugin.virtual.network import totals
 from ns_plugin.world.air import Physics
@@ -32,8 +33,9 @@ def lyon(tmp_path):
 
 @in_loop
 async def test_steering_on_the_lyon_data_and_metrics_that_agree(lyon, chirpstack, redis_server, tmp_path):
+    source = "redis" if is_too_old_for_grpc(chirpstack.minor) else "grpc"
     async with open_fleet(chirpstack, DEVICES, Physics(), period_s=900, recording=lyon) as network:
-        with Process(chirpstack, redis_server.url, tmp_path / "cdlora.log") as service:
+        with Process(chirpstack, redis_server.url, tmp_path / "cdlora.log", source=source) as service:
             await service.ready()
             await network.join()
             assert all(device.joined for device in network.devices)

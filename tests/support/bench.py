@@ -55,6 +55,10 @@ class Bench:
         prefix = getattr(self.server, "config", {}).get("redis", {}).get("key_prefix", "")
         return prefix + "device:stream:frame"
 
+    def is_before(self, minor):
+        """Whether the server is older than release 4.`minor`."""
+        return self.server.minor is not None and self.server.minor < minor
+
     async def send(self, count=1):
         """Send uplinks; return the settings that their LinkADRReq asked of the first device."""
         before = len(self.device.requests)

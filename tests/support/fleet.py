@@ -39,13 +39,13 @@ class ServedFleet(Network):
 
 @contextlib.asynccontextmanager
 async def open_fleet(
-    chirpstack=None, devices=8, physics=CLEAR, plan=EU868, *, tags=None, window_s=0.4, **options
+    chirpstack=None, devices=8, physics=CLEAR, plan=EU868, *, tags=None, window_s=0.4, config=None, **options
 ):
     """Without a real `chirpstack`, on a stand-in with a Redis of its own. The devices have not joined."""
     async with contextlib.AsyncExitStack() as stack:
         if chirpstack is None:
             url = stack.enter_context(RedisServer()).url
-            server = backhaul = await stack.enter_async_context(StandIn(redis_url=url))
+            server = backhaul = await stack.enter_async_context(StandIn(redis_url=url, config=config))
         else:
             server, backhaul = (
                 chirpstack,

@@ -1,7 +1,9 @@
 """What differs between one ChirpStack and another."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
+from ns_plugin.virtual.plans import Plan
 from ns_plugin.world.server import MAX_REFUSALS
 
 #: Before 4.7, each log stream holds one of this many Redis connections.
@@ -17,3 +19,9 @@ class ServerConfig(NamedTuple):
 
     def is_before(self, minor: int) -> bool:
         return self.minor is not None and self.minor < minor
+
+    def plan(self, newest: Plan) -> Plan:
+        """The plan as this release has it."""
+        if self.is_before(16) and newest.region.name == "US915":
+            return replace(newest, region=replace(newest.region, max_power_index=10))
+        return newest

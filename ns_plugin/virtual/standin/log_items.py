@@ -26,6 +26,8 @@ def event_item(entry_id: str, kind: str, event: Any) -> Any:
             continue
         bare.ClearField(field.name)
     body = MessageToDict(bare, always_print_fields_with_no_presence=True) | parts
+    if body.get("regionConfigId") == "":  # An older release has no such field.
+        del body["regionConfigId"]
     properties = {}
     if kind == "up":
         properties = {"DR": event.dr, "FPort": event.f_port, "FCnt": event.f_cnt, "Data": event.data.hex()}
@@ -36,9 +38,9 @@ def event_item(entry_id: str, kind: str, event: Any) -> Any:
     return _item(entry_id, event.time, kind, body, properties)
 
 
-def frame_item(entry_id: str, direction: str, log: Any) -> Any:
+def frame_item(entry_id: str, direction: str, log: Any, kind_key: str = "f_type") -> Any:
     phy, kind = log.phy_payload, kind_of(log.phy_payload)
-    header = {"f_type": kind.name, "major": "LoRaWANR1"}
+    header = {kind_key: kind.name, "major": "LoRaWANR1"}
     body: dict[str, Any] = {
         "phy_payload": {"mhdr": header, "payload": _payload(kind, phy), "mic": list(phy[-4:])},
         "tx_info": _as_json(log.tx_info),

@@ -37,7 +37,8 @@ class NetworkServer:
         algorithms = {"default": "Default ADR algorithm (LoRa only)"} | {p.id: p.name for p in plugins}
         self.registry = Registry(algorithms, self.config)
         self.events = Log("device:stream:event", event_item)
-        self.frames = Log("device:stream:frame", frame_item)
+        kind_key = "m_type" if self.config.is_before(13) else "f_type"
+        self.frames = Log("device:stream:frame", functools.partial(frame_item, kind_key=kind_key))
         #: By DevAddr.
         self._activations: dict[int, Activation] = {}
         self._numbers = itertools.count(1)
@@ -70,14 +71,14 @@ class NetworkServer:
         dev_eui, app_key = request.dev_eui, self.registry.app_keys.get(request.dev_eui)
         if dev_eui not in self.registry.devices.rows or not app_key or request.seal(app_key) != phy:
             raise BadFrame("unknown device")
-        plan = PLANS[common.Region.Name(self._profile(dev_eui).region)]
+        plan = self.config.plan(PLANS[common.Region.Name(self._profile(dev_eui).region)])
         accept = JoinAccept(number := next(self._numbers), dev_addr=number, cf_list=cf_list(plan))
         keys, adr = accept.keys(app_key, request.dev_nonce), functools.partial(self._adr, dev_eui)
         self._activations[accept.dev_addr] = activation = Activation(dev_eui, plan, keys, adr)
         activation.session.max_refusals = self.config.max_mac_command_error_count
         if self.config.max_dr is not None:
             activation.session.max_dr = self.config.max_dr
-        self._log_uplink(dev_eui, uplinks, phy)
+        self._log_uplink(dev_eui, plan, uplinks, phy)
         self._publish_frame_event(dev_eui, "join", integration.JoinEvent, plan, accept.dev_addr)
         downlink = self._downlink(plan, uplinks, accept.seal(app_key), JOIN_DELAY_S)
         self._log_downlink(dev_eui, downlink, downlink.items[0].phy_payload)
@@ -97,10 +98,11 @@ class NetworkServer:
             activation.session.expect_repeat()
         dr = plan.region.sfs.index(uplinks[0].tx_info.modulation.lora.spreading_factor)
         self.registry.devices.stamp(dev_eui, "last_seen_at")
-        self._log_uplink(dev_eui, uplinks, frame.pack() + phy[-4:])
+        self._log_uplink(dev_eui, plan, uplinks, frame.pack() + phy[-4:])
         self._publish_uplink(activation, uplinks, frame, dr)
         queue = self.registry.queues[dev_eui]
-        queue[:] = [item for item in queue if not 0 < item.expires_at.seconds < self.now]
+        if not self.config.is_before(10):
+            queue[:] = [item for item in queue if not 0 < item.expires_at.seconds < self.now]
         item_id = queue[0].id if queue else ""
         response = activation.respond(frame, dr, [uplink.rx_info.snr for uplink in uplinks], queue)
         if response is None:
@@ -146,7 +148,9 @@ class NetworkServer:
     def _publish_frame_event(
         self, dev_eui: str, kind: str, event_type: Any, plan: Plan, dev_addr: int, **fields: Any
     ) -> None:
-        ids = {"deduplication_id": str(uuid.uuid4()), "region_config_id": plan.config_id}
+        ids = {"deduplication_id": str(uuid.uuid4())}
+        if not self.config.is_before(11):
+            ids["region_config_id"] = plan.config_id
         self._publish(dev_eui, kind, event_type, dev_addr=f"{dev_addr:08x}", **ids, **fields)
 
     def _publish_uplink(self, activation: Activation, uplinks: Uplinks, frame: DataFrame, dr: int) -> None:
@@ -162,7 +166,7 @@ class NetworkServer:
             f_port=frame.f_port,
             confirmed=frame.confirmed,
             data=frame.payload if frame.is_for_application else b"",
-            rx_info=[uplink.rx_info for uplink in uplinks],
+            rx_info=self._receptions(activation.plan, uplinks),
             tx_info=uplinks[0].tx_info,
         )
 
@@ -181,8 +185,14 @@ class NetworkServer:
         fields = {"queue_item_id": item_id, "f_cnt_down": f_cnt, **_transmission(downlink)}
         self._publish(dev_eui, "txack", integration.TxAckEvent, **fields)
 
-    def _log_uplink(self, dev_eui: str, uplinks: Uplinks, phy: bytes) -> None:
-        first, receptions = uplinks[0], [uplink.rx_info for uplink in uplinks]
+    def _receptions(self, plan: Plan, uplinks: Uplinks) -> list[Any]:
+        receptions = [uplink.rx_info for uplink in uplinks]
+        for reception in receptions if self.config.is_before(11) else ():
+            reception.metadata.update(region_config_id=plan.config_id, region_common_name=plan.region.name)
+        return receptions
+
+    def _log_uplink(self, dev_eui: str, plan: Plan, uplinks: Uplinks, phy: bytes) -> None:
+        first, receptions = uplinks[0], self._receptions(plan, uplinks)
         log = stream.UplinkFrameLog(time=self._timestamp(), tx_info=first.tx_info, rx_info=receptions)
         self._log_frame(dev_eui, "up", log, phy)
 

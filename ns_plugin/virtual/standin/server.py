@@ -38,6 +38,7 @@ class StandIn:
         self.api_key = secrets.token_urlsafe(24)
         self.redis_url = redis_url
         self.port = port
+        self.minor = config.minor if config else None
         self._core = NetworkServer(
             [Plugin(text) for text in ([plugin_source()] if plugins is None else plugins)], config
         )
@@ -64,13 +65,14 @@ class StandIn:
         internal: dict[str, Method] = {
             "StreamDeviceEvents": lambda request: events.follow(devices[request.dev_eui].dev_eui),
             "StreamDeviceFrames": lambda request: frames.follow(devices[request.dev_eui].dev_eui),
-            "GetVersion": _users_only,
             "GetRegion": _users_only,
         }
+        if not self._core.config.is_before(8):
+            internal["GetVersion"] = _users_only
         services = self._core.registry.services() | {"api.InternalService": internal}
         handlers = [service(name, methods, self.api_key) for name, methods in services.items()]
-        if (minor := self._core.config.minor) is not None:
-            handlers.append(reflection(minor))
+        if self.minor is not None:
+            handlers.append(reflection(self.minor))
         self._grpc = grpc.aio.server(handlers=handlers)
         self.port = self._grpc.add_insecure_port(f"127.0.0.1:{self.port}")
         self.server = f"127.0.0.1:{self.port}"
