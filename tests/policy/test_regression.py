@@ -1,4 +1,4 @@
-"""`bayes` against ChirpStack's ADR on small seeded networks. benchmarks/targets.py runs the full ones."""
+"""`bayes` against ChirpStack's ADR on small seeded networks. benchmarks/networks.py runs the full ones."""
 
 import msgspec
 import pytest

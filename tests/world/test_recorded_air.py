@@ -6,7 +6,7 @@ from ns_plugin.core.regions import REGIONS
 from ns_plugin.errors import InputError
 from ns_plugin.world.device import EndDevice
 from ns_plugin.world.recorded_air import RecordedAir
-from ns_plugin.world.recording import SignalReading, RecordedFrame, Recording
+from ns_plugin.world.recording import RecordedFrame, Recording, SignalReading
 
 A, B = 865_900_000, 866_100_000
 GOOD = SignalReading(-110.0, 0.0)

@@ -1,4 +1,4 @@
-"""Predicted against real delivery in the later half of a log: `python benchmarks/targets_logs.py LOG...`.
+"""Predicted against real delivery in the later half of a log: `python benchmarks/real_logs.py LOG...`.
 
 Each log holds one EU868 device. Its power and repeats are not logged, so both are taken as unchanged.
 """
