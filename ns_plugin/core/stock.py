@@ -23,6 +23,9 @@ SETTLED_FRAMES = 32
 #: It adds a repeat after two losses among this many frames. The change clears the history, which then
 #: shows no loss, so the repeat lasts only for a frame or two.
 HISTORY, REPEATED_FRAMES = 20, 1.5
+#: A device that refuses the indices under this one locks it out at the first rate, unless its margin at
+#: the fastest rate is this large, so that the first request is for less power.
+LOCK_OUT_POWER, LOCK_OUT_DB = 2, 18.5
 
 
 class StockAdr(NamedTuple):
@@ -41,6 +44,8 @@ def predict(arms: Arms, level_db: float, losses: Callable[[int, int], list[float
     loss = battery_mj = 0.0
     for deviations in PEAK_DEVIATIONS:
         dr, power = _settled(arms, level_db + deviations * deviation_db)
+        if arms.powers[0] >= LOCK_OUT_POWER and level_db < arms.need_db(arms.drs[-1], 0) + LOCK_OUT_DB:
+            dr, power = arms.drs[0], 0
         once, twice = losses(dr, power)[:2]
         repeated = REPEATED_FRAMES / (HISTORY + REPEATED_FRAMES) * _adds_repeat(once)
         delivered = 1 - once - repeated * (twice - once)
