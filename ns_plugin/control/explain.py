@@ -29,7 +29,7 @@ STATUS_REASONS = {
     "frame sooner, keeps it. Check its downlink, or send unconfirmed uplinks.",
     Status.OUT_OF_REACH: "It would not be heard at any setting that its limits allow, so stock ADR keeps it. "
     "Lower its cdlora.min_dr, have it send less often or fewer bytes, or add a gateway.",
-    Status.COUNTER_STUCK: "Its frame counter has stopped, and commands go by that, so stock ADR keeps it. "
+    Status.COUNTER_STUCK: "Its frame counter has stopped or keeps restarting, so stock ADR keeps it. "
     "Have its firmware keep the counter while it sleeps.",
     Status.TS004_PROTECTED: "A write would zero its TS004 v2 session counters, so stock ADR keeps it. "
     f"To allow that, tag its profile {TS004_TAG} = true.",

@@ -19,6 +19,8 @@ from ns_plugin.core.transmitter import transmitter
 SNR_MARGIN_DB = 5.0
 #: A new setting has this much more than `margin_db`, so that noise in the estimate does not undo it.
 SPARE_MARGIN_DB = 0.5
+#: The mean of fewer intervals than this may be far too long, so repeats must fit the duty cycle many times.
+FEW_INTERVALS, FEW_INTERVALS_FACTOR = 8, 4
 
 
 class _Bounds(NamedTuple):
@@ -139,7 +141,10 @@ class Arms:
             if self.need_db(dr, power) > max(limits.need_db - spare_db, limits.least_need_db):
                 return 0
         if limits.airtime_s < inf:
-            most = min(most, int(limits.airtime_s / guard.frame_airtime_s(self.device, self.region, dr)))
+            fitting = limits.airtime_s / guard.frame_airtime_s(self.device, self.region, dr)
+            if fitting > 1 and self.device.timing.frames < FEW_INTERVALS:
+                fitting = max(1.0, fitting / FEW_INTERVALS_FACTOR)
+            most = min(most, int(fitting))
         if limits.energy_mj < inf:
             most = min(most, int(limits.energy_mj / self.energy_mj(Setting(dr, power, 1))))
         return most

@@ -13,6 +13,9 @@ REORDER_WINDOW = 8
 LATEST_DELIVERY_S, LATEST_REPEAT_S = 60.0, 300.0
 #: LoRaWAN 1.0.2 sends a confirmed frame up to this many times.
 CONFIRMED_TRIES = 8
+#: After a restart of its counter a device's power is unknown until a command settles it. In runs of
+#: fewer frames than this, that costs more than steering gains: after this many, stock ADR keeps the device.
+SHORT_RUN_FRAMES, MAX_SHORT_RUNS = 128, 2
 _WRAP = 1 << 16
 
 

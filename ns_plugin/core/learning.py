@@ -40,6 +40,8 @@ YOUNG_FRAMES = 48
 MOVED_DEVIATIONS = 3.5
 #: The least doubt about the level of a device that went unheard until it lowered its own rate.
 BACKED_OFF_DB = 5.0
+#: A setting at which fewer frames than this arrived has not been shown to work.
+FEW_FRAMES = 4
 #: A correction that moves the predicted loss by this much calls for a decision.
 NOTABLE_CORRECTION = 0.02
 #: RSSI is not trusted where it overstates levels by this much, against the noise floor or against an SNR.
@@ -60,6 +62,8 @@ def measure(arms: Arms, uplink: Uplink, gap: int = 0) -> Levels:
         name = reception.gateway
         if name not in levels and name not in excluded:
             snr_db, measured = network.gateway(name).hear(uplink, reception, sf, copies, complete_since)
+            if not reception.snr and arms.device.link.ignores_rssi:
+                snr_db, measured = 0.0, False
             levels[name] = (snr_db + backoff_db, measured)
     return levels
 
@@ -91,6 +95,14 @@ def _review_noise(arms: Arms) -> None:
             _forget_link(arms.device)
 
 
+def _rssi_misled(arms: Arms, uplink: Uplink, levels: Levels, during_gap: Setting, lost: int) -> bool:
+    """Whether a setting that rested on RSSI alone lost the device at once, and until it backed off."""
+    if lost < commands.ACK_LIMIT or any(reception.snr for reception in uplink.receptions):
+        return False
+    heard = sum(m.frames - m.lost for m in arms.device.calibration.measurements if m.setting == during_gap)
+    return heard < FEW_FRAMES and any(measured for _, measured in levels.values())
+
+
 def _forget_link(device: Device) -> None:
     device.link, device.calibration, device.fades, device.survey = Link(), Calibration(), Fades(), Survey()
     device.power.follow("")
@@ -103,6 +115,12 @@ def learn(
     device, options = arms.device, arms.options
     if device.link.assumes_noise:
         _review_noise(arms)
+    if outcome.lost and _rssi_misled(arms, uplink, levels, during_gap, outcome.lost):
+        _forget_link(device)
+        device.link.ignores_rssi = True
+        need_db = arms.need_db(device.session.setting.dr, device.session.setting.power)
+        device.link.hear(dict.fromkeys(levels, (need_db, False)), need_db, 1)
+        return
     link, session = device.link, device.session
     if options.excluded_gateways:
         link.forget(options.excluded_gateways)

@@ -120,6 +120,8 @@ class Link(Struct, array_like=True, gc=False):
     trend: Trend = field(default_factory=Trend)
     #: Its levels come from RSSI, at a gateway whose noise floor has not been measured yet.
     assumes_noise: bool = False
+    #: Where the SNR is stuck, RSSI promised a level at which the device was then not heard.
+    ignores_rssi: bool = False
 
     drift_db2 = stored_as("wander_db2", float)
     needs_decision = stored_as("news", bool)

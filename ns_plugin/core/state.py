@@ -154,6 +154,8 @@ class Abilities(Struct, array_like=True, gc=False):
     rate_retry_in: int = 0
     #: The share of its recent frames before which it lowered its rate for want of an ACK.
     rate_drops: float = 0.0
+    #: How many runs of its frame counter in a row were short, and began again with no join.
+    short_runs: int = 0
 
     @property
     def keeps_own_rate(self) -> bool:

@@ -121,15 +121,33 @@ def test_24_an_rssi_that_is_far_too_high_is_not_believed(region):
         assert ours.pdr(300) >= stock.pdr(300) - 0.03
 
 
+@pytest.mark.parametrize("offset", [15, 49])
+@pytest.mark.parametrize("level", [-6, -12])
+def test_24_an_rssi_that_is_too_high_beside_a_stuck_snr_misleads_only_once(level, offset):
+    for seed in range(3):
+        ours, stock = pair(level, {"rssi_offset": offset, "report": lambda _: 0.0}, seed=seed)
+        ours.send(700)
+        stock.send(700)
+        assert ours.pdr(300) >= min(stock.pdr(300) - 0.03, 0.9)
+
+
 @pytest.mark.parametrize("fault", [{"counter_stops_at": 0}, {"counter_stops_at": 100}, {"counter_period": 5}])
 def test_25_frames_count_although_their_counter_is_stuck(fault):
     rig, _ = pair(3, fault)
     rig.send(400)
     assert rig.total("received") >= 0.98 * sum(rig.arrived)
     assert not is_silent(rig.state, rig.time)
-    if "counter_stops_at" in fault:
-        assert rig.state.status is Status.COUNTER_STUCK
-        assert rig.server.directive is None
+    assert rig.state.status is Status.COUNTER_STUCK
+    assert rig.server.directive is None
+
+
+def test_25_a_counter_that_stops_restarting_is_steered_again():
+    rig, _ = pair(3, {"counter_period": 50})
+    rig.send(200)
+    assert rig.state.status is Status.COUNTER_STUCK
+    rig.counter_period = None
+    rig.send(200)
+    assert rig.state.status is Status.STEERING
 
 
 @pytest.mark.parametrize("level", [-6, 2, 10])
