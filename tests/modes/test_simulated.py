@@ -1,4 +1,4 @@
-"""The SDK's policies on a small campus. The full-size figures are in docs/run/modes.md."""
+"""The SDK's policies on a small campus. The full-size figures are in docs/device/sdk.md."""
 
 from ns_plugin.sim.run import Job, simulate
 from ns_plugin.sim.scenario import load

@@ -26,12 +26,20 @@ DOWN = {
         survey_rounds=4,
     ),
     "12 e9 1b 0d 00 00 00 30 00 00 65": Feedback.of(1001, [10, 12, None, 6]),
+    "13 08 26 00 00 00 ff 14 28 59 f0": Command(
+        8,
+        frames.DISTRIBUTED,
+        learner=frames.BAYES,
+        target_pdr=0.96,
+        bounds=frames.LearnerBounds(2, 40, frames.budget_steps(9700)),
+    ),
+    "14 e9 03 0f 14 24 32 ae 06 00 00": frames.Summary(1001, 96, 3, {2: (50, 9), 5: (43, 7)}, 2.5),
 }
 UP = {
     "18 00 04 0f 01 ff 00 0e 02 01 4e": Hello(
         Status(0, frames.CENTRALIZED), frames.EVERYTHING, 1, 0xFF, 14, 2, 1
     ),
-    "19 07 05 07 00 2c 00 0f f9 0c 90": Answer(FOLLOWING, 7, 0, 0x2C, 0x0F, Link(-3.5, 3)),
+    "19 07 05 07 00 2c 00 8f f9 0c 10": Answer(FOLLOWING, 7, 0, 0x2C, 0x0F, Link(-3.5, 3), extended=True),
     "1a 07 05 ff 3f 00 fa 00 80 00 3a": Report(FOLLOWING, 255, 6.3, 25.0, None),
 }
 
@@ -42,6 +50,11 @@ def test_the_documented_examples(text):
     assert frame.encode().hex(" ") == text
     assert decode(bytes.fromhex(text)) == frame
     assert text in (Path(__file__).parents[2] / "docs/device/protocol.md").read_text()
+
+
+def test_the_first_releases_answer_is_not_extended():
+    answer = frames.decode_uplink(bytes.fromhex("19 07 05 07 00 2c 00 0f f9 0c 90"))
+    assert answer == Answer(FOLLOWING, 7, 0, 0x2C, 0x0F, Link(-3.5, 3), extended=False)
 
 
 def test_a_frame_fits_every_rate_of_every_region():
@@ -56,7 +69,7 @@ def test_damage_to_an_uplink_frame_is_noticed(text):
             frames.decode_uplink((payload ^ 1 << bit).to_bytes(frames.SIZE))
 
 
-@given(st.sampled_from([b"\x11", b"\x12"]), st.binary(min_size=10, max_size=10))
+@given(st.sampled_from([b"\x11", b"\x12", b"\x13", b"\x14"]), st.binary(min_size=10, max_size=10))
 def test_what_decodes_survives_encoding(kind, body):
     try:
         frame = frames.decode_downlink(kind + body)
