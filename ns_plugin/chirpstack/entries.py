@@ -75,5 +75,7 @@ class Source(Protocol):
 
 def stream_time(entry_id: str | bytes) -> float:
     """A stream id as seconds. Ids only ever rise, whatever the clocks of gateways and hosts do."""
+    if entry_id[-2:] == b"-0":  # Nearly all are.
+        return int(entry_id[:-2]) / 1e3
     milliseconds, sequence = entry_id.split(b"-") if isinstance(entry_id, bytes) else entry_id.split("-")
     return int(milliseconds) / 1e3 + min(int(sequence), 999) / 1e6

@@ -94,11 +94,12 @@ def _uplink(
         event.adr,
         event.dev_addr,
         event.confirmed,
-        f_port=f_port,
-        data=data,
-        unsupported="" if modulation == "lora" else modulation,
-        late=late,
-        event_id=event.deduplication_id[:8],  # Enough of a random UUID to tell two events apart.
+        None,
+        f_port,
+        data,
+        "" if modulation == "lora" else modulation,
+        late,
+        event.deduplication_id[:8],  # Enough of a random UUID to tell two events apart.
     )
     # Older releases name the region configuration only for each gateway.
     config_id = event.region_config_id or event.rx_info[0].metadata.get("region_config_id", "")
@@ -107,8 +108,10 @@ def _uplink(
 
 def _entry(info: event_json.DeviceInfo, event: Join | Uplink, config_id: str) -> Entry:
     dev_eui, spelt = checked_eui(info.dev_eui), tags.ours(info.tags) if info.tags else ()
-    ours, disagree = tags.unify(spelt)
-    ours, in_trial = trial.resolve(dev_eui, ours) if ours else ((), "")
+    ours, disagree, in_trial = spelt, False, ""
+    if spelt:
+        ours, disagree = tags.unify(spelt)
+        ours, in_trial = trial.resolve(dev_eui, ours)
     origin = Origin(
         info.device_name,
         info.application_id,

@@ -29,7 +29,7 @@ CROWDING_DB = 6.0
 DRIFT_DB = 3.0
 
 
-class Survey(Struct, array_like=True):
+class Survey(Struct, array_like=True, gc=False):
     """One device's row of the matrix."""
 
     #: Frequency -> frames heard there, and their mean level.
@@ -78,7 +78,7 @@ class Survey(Struct, array_like=True):
         return scores
 
 
-class Assignment(Struct, frozen=True, array_like=True):
+class Assignment(Struct, frozen=True, array_like=True, gc=False):
     gateway: str
     channels_hz: tuple[int, ...]
     sfs: tuple[int, ...]

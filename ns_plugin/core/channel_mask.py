@@ -37,7 +37,7 @@ class Reading(Struct, frozen=True, array_like=True, gc=False):
         )
 
 
-class ChannelMask(Struct, array_like=True):
+class ChannelMask(Struct, array_like=True, gc=False):
     #: The indices that are on, or none until a command has shown them.
     indices: tuple[int, ...] = ()
     #: The indices that a NewChannelReq has defined, as bits; and their frequencies, where not the stock ones.

@@ -130,7 +130,7 @@ class ChannelPlanner:
         self._in_use.update([hz for hz in hops_hz.keys() - self._in_use if not arrivals.is_unused(hz)])
         weak_hz, knows_all = arrivals.weak_hz, 0 < len(device.mask.indices) <= len(hops_hz)
         for hz in weak_hz.intersection(hops_hz) if knows_all else weak_hz:
-            row = arrivals.channels[hz]
+            row = arrivals.evidence(hz)
             self._harm[hz] += 2 - row.share
             if row.due >= ENOUGH_FRAMES:
                 self._proven.add(hz)

@@ -34,6 +34,8 @@ LEAST_COST, SPARED_FRAMES, MAX_DEFICIT_FRAMES = 0.7, 2.0, 32.0
 #: A channel is known to have worked once this many frames were heard on it while it was sound.
 WORKED_FRAMES = 8
 MAX_CHANNELS = 96
+#: What a frame adds to the score of its own channel, beyond what it adds to the others.
+_HEARD = log(JAMMED_SHARE)
 
 
 def weak_channels(
@@ -105,18 +107,21 @@ class ChannelEvidence(Struct, array_like=True, gc=False):
 
     def step(self, time: float, missed: float) -> None:
         self.use += USE_WEIGHT * (self.new_frames / STEP_FRAMES - self.use)
-        self.missed = max(self.missed + missed, -MAX_DEFICIT_FRAMES)
+        self.new_frames = 0
         if self.score <= 0 or self.use < FORGOTTEN_SHARE:
             self.since = time
-            self.heard_before = min(self.heard_before + self.heard, WORKED_FRAMES)
+            if self.heard_before < WORKED_FRAMES:
+                self.heard_before = min(self.heard_before + self.heard, WORKED_FRAMES)
             self.score = self.due = self.heard = self.total_db = self.missed = 0.0
-        elif self.due > MEMORY_FRAMES:
+            return
+        self.missed = max(self.missed + missed, -MAX_DEFICIT_FRAMES)
+        if self.due > MEMORY_FRAMES:
             self.due, self.heard, self.total_db = self.due / 2, self.heard / 2, self.total_db / 2
             self.missed = min(self.missed, self.missed / 2)
-        self.score, self.new_frames = min(self.score, THRESHOLD), 0
+        self.score = min(self.score, THRESHOLD)
 
 
-class Arrivals(Struct, array_like=True):
+class Arrivals(Struct, array_like=True, gc=False):
     """A gateway's evidence, pooled over its devices. Each counts only for the channels that it hops over."""
 
     channels: dict[int, ChannelEvidence] = {}
@@ -130,6 +135,17 @@ class Arrivals(Struct, array_like=True):
     suspect_loss: float = 0.0
     #: When those that had worked began to fail, or 0 if none had.
     onset: float = 0.0
+    #: A run of frames from devices that hop over the same channels is added to those channels at once.
+    #: Its frames; those of them that were not on a suspect channel; and those that were also strong enough.
+    run_hz: frozenset[int] = frozenset()
+    run_frames: int = 0
+    run_due: int = 0
+    run_sound: int = 0
+
+    def evidence(self, hz: int) -> ChannelEvidence:
+        """That of one of the `channels`, up to the last frame."""
+        self._add_run()
+        return self.channels[hz]
 
     def expect_losses(self, start: float, frames: int, copies: int, hops_hz: Collection[int]) -> None:
         """Take off `missed` what a jam on the suspect channels should have cost a device since `start`.
@@ -145,23 +161,18 @@ class Arrivals(Struct, array_like=True):
 
         A frame far under that level counts as missed. Returns whether the verdict was renewed.
         """
-        channels, suspect_hz, is_sound = self.channels, self.suspect_hz, offset_db > -WEAK_DB
-        sound = len(hops_hz) - (len(suspect_hz.intersection(hops_hz)) if suspect_hz else 0)
-        due = 0.0 if hz in suspect_hz else 1 / sound
-        for_sound, for_suspect = (_score(sound - 1), _score(sound)) if due and is_sound else (0.0, 0.0)
-        for each in hops_hz:
-            if (row := channels.get(each)) is None:
-                if len(channels) >= MAX_CHANNELS:
-                    continue
-                row = channels[each] = ChannelEvidence(time)
-            row.due += due
-            row.score += for_suspect if each in suspect_hz else for_sound
-            row.new_frames += 1
-        if (row := channels.get(hz)) is not None:
+        if len(hops_hz) != len(self.run_hz) or not self.run_hz.issuperset(hops_hz):
+            self._begin_run(time, hops_hz)
+        is_sound, is_suspect = offset_db > -WEAK_DB, hz in self.suspect_hz
+        self.run_frames += 1
+        if not is_suspect:
+            self.run_due += 1
+            self.run_sound += is_sound
+        if (row := self.channels.get(hz)) is not None:
             row.heard += 1
             row.total_db += offset_db
             if is_sound:
-                row.score += log(JAMMED_SHARE) + (0.0 if due else _score(sound))
+                row.score += _HEARD + _score(len(self.run_hz - self.suspect_hz)) if is_suspect else _HEARD
         self.frames += 1
         if self.frames < STEP_FRAMES:
             return False
@@ -172,7 +183,29 @@ class Arrivals(Struct, array_like=True):
         """Whether devices once hopped over the channel, and almost none does now."""
         return hz in self.channels and self.channels[hz].use < IN_USE_SHARE
 
+    def _begin_run(self, time: float, hops_hz: Collection[int]) -> None:
+        self._add_run()
+        self.run_hz, channels = frozenset(hops_hz), self.channels
+        for hz in hops_hz:
+            if hz not in channels and len(channels) < MAX_CHANNELS:
+                channels[hz] = ChannelEvidence(time)
+
+    def _add_run(self) -> None:
+        if not self.run_frames:
+            return
+        sound, due, for_sound, for_suspect = len(self.run_hz - self.suspect_hz), 0.0, 0.0, 0.0
+        if self.run_due:
+            due = self.run_due / sound
+            for_sound, for_suspect = self.run_sound * _score(sound - 1), self.run_sound * _score(sound)
+        for hz in self.run_hz:
+            if (row := self.channels.get(hz)) is not None:
+                row.due += due
+                row.score += for_suspect if hz in self.suspect_hz else for_sound
+                row.new_frames += self.run_frames
+        self.run_frames = self.run_due = self.run_sound = 0
+
     def _step(self, time: float) -> None:
+        self._add_run()
         weak = []
         for hz, row in self.channels.items():
             row.step(time, self.missed)

@@ -178,7 +178,8 @@ def _by_own_survey(device: Device, weak_hz: Collection[int]) -> tuple[float, flo
 def _by_gateway(arms: Arms, weak_hz: Collection[int]) -> tuple[float, float]:
     """As `_by_own_survey`, from the gateway's evidence: for a survey that is short, or older than the jam."""
     path = arms.device.link.paths[0]
-    rows = [row for hz, row in arms.network.gateways[path.gateway].arrivals.channels.items() if hz in weak_hz]
+    arrivals = arms.network.gateways[path.gateway].arrivals
+    rows = [arrivals.evidence(hz) for hz in arrivals.channels if hz in weak_hz]
     heard, share = sum(row.heard for row in rows), sum(row.share for row in rows) / len(rows)
     level_db = path.mean_db + sum(row.total_db for row in rows) / heard if share > 0.1 else DEAD_DB
     return level_db, GATEWAY_WEIGHT_FRAMES * (1 - share)

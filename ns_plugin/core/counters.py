@@ -32,8 +32,8 @@ class Order(Enum):
     STUCK = auto()
 
 
-#: The usual case, by a name that is quicker to look up than a member is in Python 3.11.
-NEXT = Order.NEXT
+#: Names that are quicker to look up than a member is in Python 3.11.
+NEXT, STALE = Order.NEXT, Order.STALE
 
 
 def classify(device: Device, uplink: Uplink) -> tuple[Order, int]:

@@ -15,7 +15,7 @@ from ns_plugin.core import (
 )
 from ns_plugin.core.accounting import RECENT_FRAMES
 from ns_plugin.core.arms import Arms
-from ns_plugin.core.counters import NEXT, Order, classify
+from ns_plugin.core.counters import NEXT, STALE, Order, classify
 from ns_plugin.core.events import RELAY_PORT, Downlink, Event, Join, Setting, Uplink
 from ns_plugin.core.link import Levels
 from ns_plugin.core.network import Network
@@ -71,7 +71,7 @@ class _UplinkSteps(Struct, gc=False):
 
     def run(self, region: Region | None) -> None:
         order, gap = classify(self.device, self.uplink)
-        if order is Order.STALE:
+        if order is STALE:
             self.outcome.duplicate = True
             return
         self.follow_session(region, order, gap)

@@ -4,6 +4,7 @@ import asyncio
 import contextlib
 from collections import OrderedDict
 from collections.abc import AsyncIterator, Iterable, Mapping
+from functools import lru_cache
 
 import msgspec
 import structlog
@@ -29,6 +30,7 @@ _Profiles = Mapping[str, Profile | None]
 MAX_UNPLACED = 10_000
 
 
+@lru_cache(maxsize=1 << 16)
 def _field(key: Key) -> str:
     return msgspec.json.encode(key).decode()
 

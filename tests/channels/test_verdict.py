@@ -1,10 +1,14 @@
 """The verdict on channels, and the plan that follows from it, on simulated networks."""
 
+import random
+
 import pytest
+from msgspec.structs import astuple
 
 from benchmarks.channel_plans import advised_changes
 from ns_plugin.core.channel_mask import SETTLING_FRAMES, ChannelMask
 from ns_plugin.core.channel_plan import in_words
+from ns_plugin.core.channel_quality import Arrivals
 from ns_plugin.core.events import Answer, Downlink, Mac, Uplink
 from ns_plugin.core.options import Options
 from ns_plugin.core.regions import REGIONS
@@ -240,3 +244,19 @@ def test_the_mask_follows_only_what_is_accepted_and_outlasts_an_adr_ack_req():
     assert not answered(mask, extra, new_channels_accepted=True) and mask.settling == SETTLING_FRAMES - 1
     assert answered(mask, narrow, answer=Answer())
     assert mask.channels_hz(EU868.region, ()) == {*stock_hz[:3], 865_500_000, 865_700_000, 865_900_000}
+
+
+def test_frames_added_in_runs_give_the_evidence_of_frames_added_one_by_one():
+    draw, in_runs, singly, weak_hz = random.Random(1), Arrivals(), Arrivals(), set()
+    for time in range(3000):
+        hops_hz = draw.choices([range(8), range(3), [1, 2, 6, 7]], [8, 1, 1])[0]
+        hz = draw.choice(hops_hz)
+        offset_db = draw.gauss(-12 if hz == 2 and time < 1500 else 0, 3)
+        for arrivals in (in_runs, singly):
+            arrivals.record(time, hz, offset_db, hops_hz)
+        singly.evidence(hz)
+        assert in_runs.weak_hz == singly.weak_hz
+        weak_hz |= singly.weak_hz
+    assert weak_hz == {2}
+    for hz in range(8):
+        assert astuple(in_runs.evidence(hz)) == pytest.approx(astuple(singly.evidence(hz)))
