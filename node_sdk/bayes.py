@@ -21,7 +21,7 @@ _REPLAN = 64
 _FADE_MARGIN, _FADE_DRIFT_VAR = 16 * DB, 8 * DB
 # Costs are in the unit of `Config.energy`. Losing as many frames as the target allows costs the
 # first of these; the second prices the loss beyond the target.
-_LOSS_PRICE, _SHORTFALL_PRICE = 128, 1280
+_LOSS_PRICE, _SHORTFALL_PRICE = 128, 1792
 # Stock ADR acts on the highest SNR so far. It settles at a mean margin of the first of these, less the
 # second in Q4 standard deviations. Beyond its loss plus the third, each 6% of frames costs a setting's own
 # energy again, so a far device, for which every step is dear, is not left behind.

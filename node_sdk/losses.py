@@ -11,7 +11,6 @@ MOST_COPIES = 3
 _STRAY = (16, 40, 80, 130, 200, 300, 440, 640, 900, 1250)
 _SHARED = (0, 130, 260, 400, 560, 730, 910, 1100, 1320, 1600, 2000)
 _MEMORY = 400 * 16  # Frames behind each count, in Q4.
-_ENOUGH = 32 * 16  # Frames sent once, in Q4, that show what a repeat cures.
 
 
 class Losses:
@@ -49,13 +48,11 @@ class Losses:
             for copies, (frames, lost, weak) in enumerate(self._counts)
             if frames >= 16
         ]
-        # Repeated frames alone cannot tell heavy stray loss from shared loss. Taking it for shared ends
-        # the repeats, and the single frames that follow settle it.
-        rarity, lowest = 10 if self._counts[0][0] >= _ENOUGH else 5, 1 << 30
+        lowest = 1 << 30
         for shared in _SHARED if seen and seen[-1][0] > 1 else _SHARED[:1]:
             for i, stray in enumerate(_STRAY):
                 # Chi-squared in Q14. The square root of a rate has the variance 1 / (4 * frames).
-                misfit = (abs(i - 1) + (rarity + 2 * i if shared else 0)) << 13
+                misfit = (abs(i - 1) + (13 + 2 * i if shared else 0)) << 13
                 for copies, frames, weak, root in seen:
                     if misfit < lowest:
                         error = isqrt(_frame_loss(weak, copies, stray, shared) << 4) - root

@@ -83,7 +83,7 @@ def _learn_margins(learner: Bayes, summary: Summary, sent: "Sent") -> None:
         seen = max(round(summary.spread_db * 16) ** 2 - planned // freedom, 0)
         sample = clamp((seen << 8) // (kept // freedom), LEAST_NOISE, MOST_NOISE)
         learner.readings = min(learner.readings + freedom // 2, MOST_READINGS)
-        learner.noise += divide((sample - learner.noise) * (freedom // 2), learner.readings + freedom // 4)
+        learner.noise += divide((sample - learner.noise) * (freedom // 2), learner.readings)
 
 
 def _learn_shift(learner: Bayes, shift: int, variance: int) -> None:

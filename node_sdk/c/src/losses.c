@@ -2,7 +2,6 @@
 #include "internal.h"
 
 #define MEMORY (400 * 16)
-#define ENOUGH (32 * 16)
 #define LENGTH(array) ((int32_t)(sizeof(array) / sizeof *(array)))
 
 static const uint16_t strays[] = { 16, 40, 80, 130, 200, 300, 440, 640, 900, 1250 };
@@ -40,7 +39,6 @@ void cdlora_losses_forget(cdlora_bayes_t *belief) {
 
 void cdlora_losses_fit(cdlora_bayes_t *belief) {
     int32_t weak[MOST_COPIES], root[MOST_COPIES], lowest = INT32_MAX, choices = 1;
-    int32_t rarity = belief->counts[0].frames >= ENOUGH ? 10 : 5;
     for (unsigned n = 0; n < MOST_COPIES; n++) {
         const cdlora_counts_t *counts = &belief->counts[n];
         bool seen = counts->frames >= 16;
@@ -50,7 +48,7 @@ void cdlora_losses_fit(cdlora_bayes_t *belief) {
     }
     for (int32_t j = 0; j < choices; j++) {
         for (int32_t i = 0; i < LENGTH(strays); i++) {
-            int32_t misfit = ((i ? i - 1 : 1) + (j ? rarity + 2 * i : 0)) << 13;
+            int32_t misfit = ((i ? i - 1 : 1) + (j ? 13 + 2 * i : 0)) << 13;
             for (unsigned n = 0; n < MOST_COPIES && misfit < lowest; n++) {
                 int32_t error = cdlora_root(cdlora_frame_loss(weak[n], n + 1, strays[i], shareds[j]) << 4) - root[n];
                 misfit += (belief->counts[n].frames >> 4) * error * error;

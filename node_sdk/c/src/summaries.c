@@ -100,7 +100,7 @@ static void learn_margins(cdlora_t *node, const summary_t *summary) {
     int32_t seen = (int32_t)(UINT32_C(16) * summary->spread * summary->spread) - cdlora_divide(planned, freedom);
     int32_t sample = cdlora_clamp(cdlora_divide(seen * 256, cdlora_divide(kept, freedom)), LEAST_NOISE, MOST_NOISE);
     belief->readings = cdlora_up_to(belief->readings + (freedom >> 1), MOST_READINGS);
-    belief->noise += cdlora_divide((sample - belief->noise) * (freedom >> 1), belief->readings + (freedom >> 2));
+    belief->noise += cdlora_divide((sample - belief->noise) * (freedom >> 1), belief->readings);
 }
 
 /* The Q4 arrivals that a channel would have if it lost only weak frames. `tried` becomes the choice
