@@ -39,13 +39,17 @@ def report(recording: Path, arguments: argparse.Namespace) -> None:
         points: dict[str, FrontierPoint] = {}
         panels[label] = frontier, points
         for policy in arguments.policies:
+            drops_channels = policy == "bayes-channels"
+            if drops_channels and channels_mhz:
+                continue
             results = [simulate(Job(scenario, policy, seed, options)) for seed in arguments.seeds]
             periods = [period for result in results for period in result.periods]
             delivery, ee = points[policy] = FrontierPoint(pdr(periods), efficiency(periods))
             best = ee_at(frontier, delivery)
             downlinks = fmean(result.figures.downlinks_per_100 for result in results)
             devices = " ".join(f"{fmean(d):.0%}" for d in zip(*(r.device_pdrs for r in results), strict=True))
-            figures = f"{delivery:.1%} | {ee:.2f} | {best:.2f} | {ee / best:.0%} | {downlinks:.1f}"
+            share = " | " if drops_channels else f"{best:.2f} | {ee / best:.1%}"  # They use every channel.
+            figures = f"{delivery:.1%} | {ee:.2f} | {share} | {downlinks:.1f}"
             print(f"| {label} | `{policy}` | {figures} | {devices} |", flush=True)
         if arguments.frontier:
             print(f"| {label} | frontier |", ", ".join(f"{p:.1%} at {ee:.2f}" for p, ee in frontier), "|")

@@ -29,7 +29,7 @@ def draw(panels: dict[str, Panel], path: Path) -> None:
             for policy, (pdr, ee) in points.items():
                 label, colour, marker = LOOKS.get(policy, (policy, None, "x"))
                 axes.plot(ee, pdr, marker, color=colour, ms=9, label=label)
-            axes.set(title=f"{channels.capitalize()} channels", xlim=(0, 12), ylim=(0.5, 1.005))
+            axes.set(title=f"{channels.capitalize()} channels", xlim=(0, 12), ylim=(0.4, 1.005))
             axes.yaxis.set_major_formatter(PercentFormatter(1, decimals=0))
             axes.grid(color="#e6e9ee")
         all_axes[-1].legend(*all_axes[0].get_legend_handles_labels(), loc="lower left", frameon=False)
