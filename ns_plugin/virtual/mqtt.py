@@ -15,6 +15,8 @@ from ns_plugin.virtual.plans import Plan
 
 #: On a stalled machine ChirpStack's de-duplication times out and drops an uplink, so it is sent again.
 ATTEMPTS = 4
+#: The most uplinks that ChirpStack has yet to report. A larger burst makes a slow build drop some.
+MAX_IN_FLIGHT = 8
 RECENT_UPLINKS = 1024
 #: The receive window lasts this many times the slowest recent reply, up to this limit.
 WINDOW_FACTOR, LONGEST_WINDOW_S = 1.5, 3.0
@@ -63,6 +65,7 @@ class MqttBackhaul:
         #: By context: when each of the latest windows opened.
         self._opened: dict[bytes, float] = {}
         self._slowest_reply_s = 0.0
+        self._in_flight = asyncio.Semaphore(MAX_IN_FLIGHT)
 
     async def __aenter__(self) -> Self:
         later = asyncio.get_running_loop().call_soon_threadsafe
@@ -86,11 +89,12 @@ class MqttBackhaul:
         self._recent.append(phy)
         exchange = self._open[context] = _Exchange()
         for _ in range(ATTEMPTS):
-            for uplink in uplinks:
-                self._gateways.add(uplink.rx_info.gateway_id)
-                self._publish(uplink.rx_info.gateway_id, "up", uplink)
-            if not repeat:
-                await _wait(exchange.handled, self.patience_s / ATTEMPTS)
+            async with self._in_flight:
+                for uplink in uplinks:
+                    self._gateways.add(uplink.rx_info.gateway_id)
+                    self._publish(uplink.rx_info.gateway_id, "up", uplink)
+                if not repeat:
+                    await _wait(exchange.handled, self.patience_s / ATTEMPTS)
             if repeat or exchange.handled.is_set():
                 sure = not repeat and kind_of(phy) != Kind.UnconfirmedDataUp
                 await _wait(exchange.answered, self.patience_s if sure else self._open_window(context))
