@@ -38,6 +38,7 @@ def says(line, result, *parts):
 
 @in_loop
 async def test_address_key_and_rights(doctor, cdlora, chirpstack, nowhere):
+    chirpstack.needs(19)
     async with open_site(chirpstack, 2, algorithm="cdlora") as site:
         assert says((await doctor(*site.access))["streams"], "unknown", "no device has sent")
         await site.network.join()

@@ -93,7 +93,9 @@ async def test_on_a_real_chirpstack_with_a_tenants_key_and_no_state(
 
         command = ("uninstall", "--server", chirpstack.server, "--tenant-id", tenant, "--discovery-s", 0.1)
         command += ("--redis-url", redis_server.url)
-        assert f"may not change profile '{PROFILE}'" in await cdlora.refusal(*command, "--api-key", read_only)
+        if chirpstack.minor >= 19:  # The first release that we can tell has read-only keys.
+            refusal = await cdlora.refusal(*command, "--api-key", read_only)
+            assert f"may not change profile '{PROFILE}'" in refusal
         await cdlora.text(*command, "--api-key", key)
         assert await site.records() == before
         assert "nothing to take out" in await cdlora.text(*command, "--api-key", key)
