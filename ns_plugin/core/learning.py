@@ -17,6 +17,7 @@ from ns_plugin.core.outcome import Outcome
 from ns_plugin.core.policies import BY_NAME
 from ns_plugin.core.state import Device
 from ns_plugin.core.transmitter import transmitter
+from ns_plugin.core.trend import Trend
 
 __all__ = [
     "ASSIGNMENT_FRAMES",
@@ -38,6 +39,8 @@ MAX_UNHEARD = 3
 YOUNG_FRAMES = 48
 #: After a join, a level this many standard deviations from the estimate means that the device was moved.
 MOVED_DEVIATIONS = 3.5
+#: A smaller move shows in this many frames, as a shift of the estimate by at least this much.
+FIRST_FRAMES, SHIFT_DB = 8, 3.0
 #: The least doubt about the level of a device that went unheard until it lowered its own rate.
 BACKED_OFF_DB = 5.0
 #: A setting at which fewer frames than this arrived has not been shown to work.
@@ -80,9 +83,18 @@ def review_after_join(arms: Arms, uplink: Uplink, levels: Levels) -> None:
     errors = [levels[path.gateway][0] - path.mean_db for path in link.paths]
     error_db, spread_db = abs(sum(errors) / len(errors)) if errors else 99.0, sqrt(link.spread_db2)
     if error_db < MOVED_DEVIATIONS * spread_db:
-        link.widen(max(error_db, spread_db / 2))
+        link.widen(max(error_db, spread_db))
     else:
         _forget_link(device)
+
+
+def _review_history(device: Device) -> None:
+    """A level that has shifted across a join is no fade or drift, and is not expected to return."""
+    link, usual_db = device.link, device.fades.usual_db
+    shift_db = max(path.mean_db for path in link.paths) - usual_db
+    if abs(shift_db) > max(SHIFT_DB, 1.5 * sqrt(link.spread_db2)):
+        link.trend, device.calibration, device.fades = Trend(), Calibration(), Fades()
+        link.needs_decision = True
 
 
 def _review_noise(arms: Arms) -> None:
@@ -145,6 +157,8 @@ def learn(
     _update_link(arms, uplink, levels, before, during_gap, lost)
     if not link.paths:
         return
+    if 0 < uplink.f_cnt <= FIRST_FRAMES and session.from_join and device.fades.frames > FIRST_FRAMES:
+        _review_history(device)
     if not (levels and _is_in_fade(arms, levels, during_gap, lost, on_weak_channel)):
         _compare_with_prediction(arms, during_gap, lost)
     if session.certain:

@@ -40,6 +40,19 @@ def test_16_a_device_that_is_moved_and_rejoins_is_not_sent_back_to_its_old_setti
     assert rig.pdr(300) >= 0.9
 
 
+@pytest.mark.parametrize("by_db", [-6, -8])
+def test_16_a_smaller_move_across_a_join_is_not_taken_for_a_fade(by_db):
+    pdrs = []
+    for seed in range(8):
+        rig = Rig(-3, spread=2.3, seed=seed)
+        rig.send(200)
+        rig.levels["gw"] += by_db
+        rig.join()
+        rig.send(250)
+        pdrs.append(rig.pdr(250))
+    assert sum(pdrs) / len(pdrs) >= 0.94
+
+
 @pytest.mark.parametrize("size", [60, 120])
 def test_17_one_large_payload_does_not_ban_the_rate_at_which_a_device_is_heard(size):
     rig = Rig(3)
