@@ -18,6 +18,7 @@ from msgspec import Struct, structs
 
 from ns_plugin.core.arms import Arms
 from ns_plugin.core.calibration import Correction
+from ns_plugin.core.channel_avoidance import Avoidance
 from ns_plugin.core.channel_quality import Arrivals
 from ns_plugin.core.channel_survey import find_weak_channels, forget_channels
 from ns_plugin.core.network import Network
@@ -117,6 +118,7 @@ class ChannelPlanner:
         #: Weak frequency -> a weight for the devices that it harms; and those with enough evidence to drop.
         self._harm: defaultdict[int, float] = defaultdict(float)
         self._proven: set[int] = set()
+        self._avoidance = Avoidance(region)
         self._predictions: dict[tuple[frozenset[int], frozenset[int]], list[_Predicted]] = {}
 
     def add(self, dev_eui: str, arms: Arms, steered: bool) -> None:
@@ -134,6 +136,8 @@ class ChannelPlanner:
             self._harm[hz] += 2 - row.share
             if row.due >= ENOUGH_FRAMES:
                 self._proven.add(hz)
+        if weak_hz:
+            self._avoidance.add(device, weak_hz)
         site = self._sites[weak_hz]
         site.gateways.add(name)
         site.devices += 1
@@ -149,6 +153,8 @@ class ChannelPlanner:
             return plan
         for site in self._sites.values():
             site.sample = _first(site.sample, max(LEAST_SAMPLE, SAMPLE // len(self._sites)))
+        avoided_hz = self._avoidance.channels_hz()
+        self._proven -= avoided_hz
         options, barred = self._options(self._proven, in_use)
         drop_hz = self._best(self._sites, options)
         before, after = self._predict(self._sites, frozenset()), self._predict(self._sites, drop_hz)
@@ -156,7 +162,9 @@ class ChannelPlanner:
         plan.before, plan.after = _figures(before), _figures(after)
         _name_devices(plan, before, after)
         plan.sites = self._site_plans(drop_hz, in_use)
-        if len(drop_hz) < len(weak_hz):
+        if avoided_hz:
+            plan.reason = "some devices keep to the default channels, and the others find the rest sound"
+        elif len(drop_hz) < len(weak_hz):
             plan.reason = (
                 "more uplinks are needed to be sure"
                 if len(self._proven) < len(weak_hz)
