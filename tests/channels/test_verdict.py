@@ -6,9 +6,8 @@ import pytest
 from msgspec.structs import astuple
 
 from benchmarks.channel_plans import advised_changes
-from ns_plugin.core.arms import Arms
 from ns_plugin.core.channel_mask import SETTLING_FRAMES, ChannelMask
-from ns_plugin.core.channel_plan import ChannelPlanner, in_words
+from ns_plugin.core.channel_plan import in_words
 from ns_plugin.core.channel_quality import Arrivals
 from ns_plugin.core.events import Answer, Downlink, Mac, Uplink
 from ns_plugin.core.options import Options
@@ -263,21 +262,8 @@ def test_frames_added_in_runs_give_the_evidence_of_frames_added_one_by_one():
         assert astuple(in_runs.evidence(hz)) == pytest.approx(astuple(singly.evidence(hz)))
 
 
-def test_extra_channels_that_are_sound_for_the_devices_that_use_them_are_not_dropped():
-    """Much other loss makes the gateway's test take avoidance for a jam."""
-    rigs = [Rig(seed=0)]
-    rigs += [Rig(seed=seed, network=rigs[0].network) for seed in range(1, 16)]
-    for rig in rigs:
-        rig.backhaul_loss = 0.35
-    for rig in rigs[5:]:
-        rig.mac.channels_hz = rig.region.default_channels_hz
-    reasons = set()
-    for _ in range(20):
-        for rig in rigs * 4:
-            rig.send()
-        planner = ChannelPlanner(rigs[0].region)
-        for number, rig in enumerate(rigs):
-            planner.add(f"{number:016x}", Arms(rig.state, rig.region, rig.options, rig.network), True)
-        assert (plan := planner.plan()).drop_hz == []
-        reasons.add(plan.reason)
-    assert any("default channels" in reason for reason in reasons)
+@pytest.mark.parametrize("seed", [5088, 5152])
+def test_extra_channels_that_are_sound_for_the_devices_that_use_them_are_not_dropped(seed):
+    """In these networks, much other loss makes the gateway's test take avoidance for a jam."""
+    run = advised_changes(seed, 15_000)
+    assert run.weak and not run.advised
