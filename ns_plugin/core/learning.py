@@ -3,7 +3,7 @@
 from math import sqrt
 from operator import attrgetter
 
-from ns_plugin.core import assignment, channel_survey, commands, repeat_check
+from ns_plugin.core import assignment, channel_survey, commands, repeat_check, stuck_snr
 from ns_plugin.core.arms import Arms
 from ns_plugin.core.assignment import ASSIGNMENT_FRAMES, REVIEW_FRAMES, assign, unassign
 from ns_plugin.core.caasi import Survey
@@ -43,8 +43,6 @@ MOVED_DEVIATIONS = 3.5
 FIRST_FRAMES, SHIFT_DB = 8, 3.0
 #: The least doubt about the level of a device that went unheard until it lowered its own rate.
 BACKED_OFF_DB = 5.0
-#: A setting at which fewer frames than this arrived has not been shown to work.
-FEW_FRAMES = 4
 #: A correction that moves the predicted loss by this much calls for a decision.
 NOTABLE_CORRECTION = 0.02
 #: RSSI is not trusted where it overstates levels by this much, against the noise floor or against an SNR.
@@ -107,14 +105,6 @@ def _review_noise(arms: Arms) -> None:
             _forget_link(arms.device)
 
 
-def _rssi_misled(arms: Arms, uplink: Uplink, levels: Levels, during_gap: Setting, lost: int) -> bool:
-    """Whether a setting that rested on RSSI alone lost the device at once, and until it backed off."""
-    if lost < commands.ACK_LIMIT or any(reception.snr for reception in uplink.receptions):
-        return False
-    heard = sum(m.frames - m.lost for m in arms.device.calibration.measurements if m.setting == during_gap)
-    return heard < FEW_FRAMES and any(measured for _, measured in levels.values())
-
-
 def _forget_link(device: Device) -> None:
     device.link, device.calibration, device.fades, device.survey = Link(), Calibration(), Fades(), Survey()
     device.power.follow("")
@@ -127,7 +117,7 @@ def learn(
     device, options = arms.device, arms.options
     if device.link.assumes_noise:
         _review_noise(arms)
-    if outcome.lost and _rssi_misled(arms, uplink, levels, during_gap, outcome.lost):
+    if outcome.lost and stuck_snr.rssi_misled(device, arms.network, levels):
         _forget_link(device)
         device.link.ignores_rssi = True
         need_db = arms.need_db(device.session.setting.dr, device.session.setting.power)

@@ -120,7 +120,7 @@ class Link(Struct, array_like=True, gc=False):
     trend: Trend = field(default_factory=Trend)
     #: Its levels come from RSSI, at a gateway whose noise floor has not been measured yet.
     assumes_noise: bool = False
-    #: Where the SNR is stuck, RSSI promised a level at which the device was then not heard.
+    #: Where the SNR is stuck, most frames were lost at a setting that RSSI called strong enough.
     ignores_rssi: bool = False
 
     drift_db2 = stored_as("wander_db2", float)

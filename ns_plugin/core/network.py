@@ -48,6 +48,10 @@ class Gateway(Struct, array_like=True, gc=False):
     airtime_spent_s = stored_as("debt_s", float)
     spent_time = stored_as("debt_time", float)
 
+    @property
+    def has_stuck_snr(self) -> bool:
+        return self.zero_snr_run >= min(self.frames, STUCK_AFTER_FRAMES)
+
     def hear(
         self, uplink: Uplink, reception: Reception, sf: int, copies: int, complete_since: float = 0.0
     ) -> tuple[float, bool]:
@@ -101,7 +105,7 @@ class Gateway(Struct, array_like=True, gc=False):
         above_noise = reception.rssi - self.channel_noise_dbm.get(uplink.frequency_hz, noise_dbm)
         if snr != 0:
             return max(snr, above_noise), True
-        if self.zero_snr_run < min(self.frames, STUCK_AFTER_FRAMES):
+        if not self.has_stuck_snr:
             return 0.0, True
         # Under the noise, RSSI measures the noise and not the frame.
         return above_noise, above_noise > 3

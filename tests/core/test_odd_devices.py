@@ -135,10 +135,10 @@ def test_24_an_rssi_that_is_far_too_high_is_not_believed(region):
 
 
 @pytest.mark.parametrize("offset", [15, 49])
-@pytest.mark.parametrize("level", [-6, -12])
-def test_24_an_rssi_that_is_too_high_beside_a_stuck_snr_misleads_only_once(level, offset):
+@pytest.mark.parametrize(("level", "region"), [(-6, "EU868"), (-12, "EU868"), (8, "US915")])
+def test_24_an_rssi_that_is_too_high_beside_a_stuck_snr_misleads_only_once(level, region, offset):
     for seed in range(3):
-        ours, stock = pair(level, {"rssi_offset": offset, "report": lambda _: 0.0}, seed=seed)
+        ours, stock = pair(level, {"rssi_offset": offset, "report": lambda _: 0.0}, region=region, seed=seed)
         ours.send(700)
         stock.send(700)
         assert ours.pdr(300) >= min(stock.pdr(300) - 0.03, 0.9)
