@@ -75,6 +75,7 @@ async def test_after_100_kills_counts_and_state_equal_an_undisturbed_run(redis_s
             return entries[-1][1] in place
 
         with rough:
+            await until(lambda: redis.exists("cdlora:{0}:lease"))  # The last run may have reached the end.
             await until(at_the_end)
             assert await rough.end(signal.SIGTERM) == 0
         assert (await stored(redis), await rough.records(fleet.euis), await take_variables(fleet)) == expected
