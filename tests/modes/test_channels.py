@@ -68,6 +68,42 @@ def test_a_centralized_device_is_moved_off_a_dead_channel():
     assert len(rig.standing.channels_hz) == 3 and dead not in rig.send(50)
 
 
+@pytest.mark.parametrize("placed_first", [False, True])
+def test_a_learning_device_has_its_best_channels_whatever_the_verdict(placed_first):
+    rig = SdkRig(0, mode=Mode.HYBRID)
+    good = favour(rig, (5, 6, 7))
+    rig.send(100 * placed_first)
+    gateway = rig.network.gateway("gw")
+    gateway.arrivals.weak_hz = verdict = frozenset(good)
+    rig.state.link.set_weak_channels(verdict, 3 / 8, -10.0)
+    rig.send(700)
+    assert set(rig.standing.channels_hz) == good and surveys(rig) == 1 + placed_first
+    assert {hz for hz, load in gateway.channels.items() if load} == good
+    assert rig.network.weak_hz("gw") == verdict
+
+
+def test_a_learning_device_leaves_a_weak_channel_once_its_survey_agrees():
+    rig = SdkRig(0, mode=Mode.HYBRID)
+    favour(rig, (5, 6, 7))
+    rig.offsets_db[rig.channels[7]] = 3  # It hardly uses this one, so no loss calls for the survey.
+    rig.send(300)
+    dead = rig.channels[7]
+    assert dead in rig.standing.channels_hz
+    rig.offsets_db[dead] = -100
+    rig.network.gateway("gw").arrivals.weak_hz = frozenset([dead])
+    rig.send(60)
+    assert len(rig.standing.channels_hz) == 3 and dead not in rig.standing.channels_hz
+
+
+def test_a_centralized_device_leaves_a_channel_that_is_called_weak():
+    rig = SdkRig(0)
+    rig.send(100)
+    weak = rig.standing.channels_hz[0]
+    rig.network.gateway("gw").arrivals.weak_hz = frozenset([weak])
+    rig.send(50)
+    assert len(rig.standing.channels_hz) == 3 and weak not in rig.send(50)
+
+
 @assigning
 def test_an_operator_can_ask_for_a_survey(mode):
     rig = SdkRig(0, mode=mode)

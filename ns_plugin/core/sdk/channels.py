@@ -11,6 +11,7 @@ from msgspec import structs
 from node_sdk.fixed import indices, mask_of
 from ns_plugin.core import assignment, caasi
 from ns_plugin.core.arms import Arms
+from ns_plugin.core.channel_quality import Arrivals
 from ns_plugin.core.events import Uplink
 from ns_plugin.core.link import Levels
 from ns_plugin.core.options import Mode
@@ -145,12 +146,24 @@ def _place(arms: Arms, sdk: Sdk, run: ActiveSurvey) -> None:
             lost = max(rounds - count, 0.0)
             row[hz] = (rounds, (count * level_db + lost * (usual_db - LOST_DB)) / (count + lost))
     device.survey = caasi.Survey(row)
-    assignment.assign(_with_group_size(arms, sdk))
+    if sdk.mode.on_device:
+        device.link.set_weak_channels(frozenset(), 0.0, 0.0)
+        sdk.watch.weak_hz = arms.network.weak_hz(device.link.paths[0].gateway)
+    assignment.assign(_for_placing(arms, sdk))
 
 
-def _with_group_size(arms: Arms, sdk: Sdk) -> Arms:
-    options = structs.replace(arms.options, channel_group=_group_size(arms, sdk))
-    return Arms(arms.device, arms.region, options, arms.network)
+def _for_placing(arms: Arms, sdk: Sdk) -> Arms:
+    """A learning device is placed by its own survey. The verdict on weak channels only calls for one.
+
+    The verdict assumes even hopping, so one learning device whose hello is unheard makes the channels that
+    it avoids look weak. Announced devices add no evidence, so that error would last and crowd the rest.
+    """
+    options, network = structs.replace(arms.options, channel_group=_group_size(arms, sdk)), arms.network
+    if sdk.mode.on_device:
+        cell = arms.device.link.paths[0].gateway
+        unjudged = structs.replace(network.gateway(cell), arrivals=Arrivals())  # Shares the channels' load.
+        network = structs.replace(network, gateways=network.gateways | {cell: unjudged})
+    return Arms(arms.device, arms.region, options, network)
 
 
 def _group_size(arms: Arms, sdk: Sdk) -> int:
@@ -169,8 +182,8 @@ def assigned_mask(device: Device, sdk: Sdk) -> int:
 def watch(arms: Arms, sdk: Sdk, uplink: Uplink, lost: int) -> None:
     """Call for a new survey when delivery falls, a channel dies, the level moves, or time has passed."""
     seen, device = sdk.watch, arms.device
-    if device.assignment and device.link.paths and not seen.frames % RECENT_FRAMES:
-        assignment.leave_weak_channels(_with_group_size(arms, sdk))
+    if device.assignment and device.link.paths and not (sdk.mode.on_device or seen.frames % RECENT_FRAMES):
+        assignment.leave_weak_channels(_for_placing(arms, sdk))
     for missed in (1,) * min(lost, RECENT_FRAMES) + (0,):
         seen.frames += 1
         seen.recent_loss += (missed - seen.recent_loss) / RECENT_FRAMES
@@ -182,16 +195,24 @@ def watch(arms: Arms, sdk: Sdk, uplink: Uplink, lost: int) -> None:
     # A survey sends frames on bad channels too, so loss calls for one more rarely if the device can dodge.
     gap = RETRY_GAP_FRAMES if sdk.finds_best_channel else MIN_GAP_FRAMES
     losing = seen.frames >= gap and seen.recent_loss > seen.usual_loss + 0.1 + 4 * chance
+    doubted = sdk.mode.on_device and _holds_newly_weak_channel(arms, seen)
     if not mask:
         # The device holds no channel mask. If we have none to send it either, the last survey gave no
         # usable assignment or the assignment was dropped, so survey it again.
         may_retry = arms.device.assignment is None or seen.frames >= RETRY_GAP_FRAMES
         sdk.survey_due |= may_retry and not assigned_mask(arms.device, sdk)
-    elif losing or seen.frames >= MAX_GAP_FRAMES:
+    elif losing or doubted or seen.frames >= MAX_GAP_FRAMES:
         sdk.survey_due = True
     elif uplink.adr and arms.device.link.paths:
         _watch_hops(sdk, mask, uplink.frequency_hz)
         watch_level(sdk, arms.device.link.paths[0].mean_db)
+
+
+def _holds_newly_weak_channel(arms: Arms, seen: DriftWatch) -> bool:
+    """Whether its gateway calls one of its channels weak, and did not at its last survey."""
+    if (held := arms.device.assignment) is None:
+        return False
+    return not (arms.network.weak_hz(held.gateway) - seen.weak_hz).isdisjoint(held.channels_hz)
 
 
 def _watch_hops(sdk: Sdk, mask: int, frequency_hz: int) -> None:

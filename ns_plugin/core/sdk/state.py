@@ -56,6 +56,8 @@ class DriftWatch(Struct, array_like=True):
     level_db: float | None = None
     #: Frequency -> frames heard lately, while the stack hops evenly over the assigned channels.
     heard: dict[int, int] = {}
+    #: The channels that its gateway called weak when a survey last placed it, if it learns for itself.
+    weak_hz: frozenset[int] = frozenset()
 
 
 class Meter(Struct, array_like=True):
