@@ -16,7 +16,8 @@ def add_detail(
     alone.add(device)
     reply.channels.extend(alone.finish("", record.region).channels)
     weak_hz = weak_for(device, network)
-    reply.channels_hz[:] = [hz for hz in reply.channels_hz if hz not in weak_hz]  # until its next uplink
+    if device.sdk is None or not device.sdk.mode.on_device:  # It leaves them at its next uplink.
+        reply.channels_hz[:] = [hz for hz in reply.channels_hz if hz not in weak_hz]
     for channel in reply.channels:
         channel.weak = channel.frequency_hz in weak_hz
     in_use = next((other for other in reply.alternatives if other.current), None)
