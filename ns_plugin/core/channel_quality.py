@@ -32,7 +32,7 @@ IN_USE_SHARE, USE_WEIGHT, FORGOTTEN_SHARE = 0.05, 0.35, 0.005
 #: this share of the frames that a jam would cost, less this many. At the last deficit the verdict is revoked.
 LEAST_COST, SPARED_FRAMES, MAX_DEFICIT_FRAMES = 0.7, 2.0, 32.0
 #: A channel is known to have worked once this many frames were heard on it while it was sound.
-WORKED_FRAMES = 8
+WORKED_FRAMES = 8.0
 MAX_CHANNELS = 96
 #: What a frame adds to the score of its own channel, beyond what it adds to the others.
 _HEARD = log(JAMMED_SHARE)
@@ -217,7 +217,7 @@ class Arrivals(Struct, array_like=True, gc=False):
         self.suspect_hz = self.weak_hz.union(
             hz for hz, row in self.channels.items() if row.score > SUSPECT_SCORE
         )
-        suspects = [self.channels[hz] for hz in self.suspect_hz]
+        suspects = [self.channels[hz] for hz in sorted(self.suspect_hz)]
         self.suspect_loss = sum(1 - row.share for row in suspects) / (len(suspects) or 1)
         self.onset = min((row.since for row in suspects if row.heard_before >= WORKED_FRAMES), default=0.0)
 

@@ -8,6 +8,7 @@ from redis.asyncio import Redis
 
 from ns_plugin.chirpstack.redis_source import EVENT_STREAM, FRAME_STREAM
 from ns_plugin.core.directive import VARIABLE
+from ns_plugin.store.codec import GATEWAYS
 from ns_plugin.world.air import Physics
 from tests.support.aio import in_loop, until
 from tests.support.fleet import frames, open_fleet
@@ -21,6 +22,8 @@ ROUGH = Physics(gateways=2, radius_m=3000, shadowing_db=4, fading_db=4)
 async def stored(redis):
     records = await redis.keys("cdlora:*:device:*")
     hashes = {name: await redis.hgetall("cdlora:{0}:" + name) for name in ("counts", "gateways")}
+    # Equal sets may be written in different orders.
+    hashes["gateways"] = {name: GATEWAYS.decode(blob) for name, blob in hashes["gateways"].items()}
     return hashes, sorted(records)
 
 
