@@ -13,9 +13,9 @@ PATIENCE_S = 5.0
 MAX_WAITING = 256
 
 
-def order(entry: Entry) -> int:
+def order(entry: Entry) -> tuple[int, int]:
     """Ids of two streams compare only to the millisecond. Within one, an uplink's frame is first."""
-    return 2 * int(entry.event.time * 1e3 + 5e-4) + (type(entry.event) is not UplinkFrame)
+    return int(entry.event.time * 1e3 + 5e-4), 0 if isinstance(entry.event, UplinkFrame) else 1
 
 
 class Merge:
