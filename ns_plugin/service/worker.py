@@ -211,8 +211,6 @@ class Worker:
 
     def _step(self, work: Transaction, dev_eui: str, record: Record, event: Event) -> None:
         device, region, ruling = record.device, self.rules.regions.get(record.region), self.rules.of(record)
-        if device.bandit and region and len(device.bandit.power_counts) <= region.max_power_index:
-            device.bandit = None  # ChirpStack was upgraded, and has more power indices than it has arms.
         status = device.status
         outcome = step(device, event, region, ruling.options, self.network)
         arms = outcome.arms

@@ -50,8 +50,11 @@ def choose(arms: Arms) -> tuple[Setting | None, int]:
 
 
 def _bandit(arms: Arms) -> Bandit:
-    device, drs, powers = arms.device, len(arms.region.sfs), arms.region.max_power_index + 1
-    return device.bandit or Bandit([0] * drs, [0.0] * drs, [0] * powers, [0.0] * powers)
+    """The device's, or a new one if it has none, or too few arms since an upgrade of ChirpStack."""
+    bandit, drs, powers = arms.device.bandit, len(arms.region.sfs), arms.region.max_power_index + 1
+    if bandit is not None and len(bandit.power_counts) >= powers:
+        return bandit
+    return Bandit([0] * drs, [0.0] * drs, [0] * powers, [0.0] * powers)
 
 
 def _power_arm(arms: Arms, index: int) -> int:
