@@ -7,11 +7,10 @@ from pathlib import Path
 from statistics import fmean, geometric_mean
 
 import msgspec
-from msgspec import structs
 
 from ns_plugin.core import Options
 from ns_plugin.sim.hindsight.frontier import FrontierPoint, ee_at, points_around
-from ns_plugin.sim.results import RunFigures
+from ns_plugin.sim.results import RunFigures, mean_of
 from ns_plugin.sim.run import Job, simulate
 from ns_plugin.sim.scenario import Scenario, built_in, load, vary
 
@@ -45,16 +44,12 @@ def oracle_ee(scenario: Scenario, seed: int, pdr: float, cache: Path | None) -> 
     return ee_at(points_around(run, pdr), pdr)
 
 
-def mean(runs: list[RunFigures]) -> RunFigures:
-    return RunFigures(*map(fmean, zip(*map(structs.astuple, runs), strict=True)))
-
-
 def compare(scenario: Scenario, arguments: argparse.Namespace) -> float:
     """Print a scenario's row, and return our share of the oracle's EE."""
     options, seeds, cache = Options(target_pdr=arguments.target_pdr), arguments.seeds, arguments.cache
     runs = [measure(Job(scenario, "bayes", seed, options), cache) for seed in seeds]
     rivals = [
-        mean([measure(Job(scenario, name, seed), cache) for seed in seeds]) for name in arguments.rivals
+        mean_of([measure(Job(scenario, name, seed), cache) for seed in seeds]) for name in arguments.rivals
     ]
     share = math.nan
     if arguments.oracle:
@@ -62,7 +57,7 @@ def compare(scenario: Scenario, arguments: argparse.Namespace) -> float:
             run.ee_bits_per_mj / oracle_ee(scenario, seed, run.pdr, cache)
             for seed, run in zip(seeds, runs, strict=True)
         )
-    ours, stock = mean(runs), rivals[0]
+    ours, stock = mean_of(runs), rivals[0]
     cells = [
         f"`{scenario.name}`",
         *(f"{each.pdr:.1%} / {each.ee_bits_per_mj:.2f}" for each in (ours, *rivals)),

@@ -30,7 +30,7 @@ class Avoidance:
 
     def add(self, device: Device, weak_hz: Collection[int]) -> None:
         counts, totals = {hz: count for hz, (count, _) in device.survey.channels.items()}, device.totals
-        frames = sum(counts.values())
+        frames = device.survey.frames
         self._frames += frames
         if self._default_hz.issuperset(hz for hz, count in counts.items() if count):
             self._default_only += frames * (totals.received > LEAST_PDR * (totals.received + totals.lost))

@@ -58,6 +58,19 @@ def classify(device: Device, uplink: Uplink) -> tuple[Order, int]:
     return Order.RESTARTED, 0
 
 
+def note_restart(device: Device, uplink: Uplink) -> None:
+    """Count the run of frame counters that `uplink` ends, before its session is replaced."""
+    session, abilities = device.session, device.abilities
+    is_short = session.f_cnt < SHORT_RUN_FRAMES and uplink.dev_addr == session.dev_addr
+    abilities.short_runs = min(abilities.short_runs + 1, MAX_SHORT_RUNS) if is_short else 0
+
+
+def keeps_restarting(device: Device, uplink: Uplink) -> bool:
+    """Whether its last runs were short, and this one has neither outlasted them nor begun with a join."""
+    were_short = device.abilities.short_runs >= MAX_SHORT_RUNS
+    return were_short and uplink.f_cnt < SHORT_RUN_FRAMES and not device.session.from_join
+
+
 def _may_be_a_copy(device: Device, uplink: Uplink) -> bool:
     """Whether it is the last event again, or came soon enough to be a repeat or a late copy of its frame."""
     if uplink.event_id and uplink.event_id == device.session.event_id:

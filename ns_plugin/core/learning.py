@@ -105,6 +105,15 @@ def _review_noise(arms: Arms) -> None:
             _forget_link(arms.device)
 
 
+def _restart_without_rssi(arms: Arms, levels: Levels) -> None:
+    """Begin a new estimate from the one thing known: these gateways heard the setting in use."""
+    device = arms.device
+    _forget_link(device)
+    device.link.ignores_rssi = True
+    need_db = arms.need_db(device.session.setting.dr, device.session.setting.power)
+    device.link.hear(dict.fromkeys(levels, (need_db, False)), need_db, 1)
+
+
 def _forget_link(device: Device) -> None:
     device.link, device.calibration, device.fades, device.survey = Link(), Calibration(), Fades(), Survey()
     device.power.follow("")
@@ -118,10 +127,7 @@ def learn(
     if device.link.assumes_noise:
         _review_noise(arms)
     if outcome.lost and stuck_snr.rssi_misled(device, arms.network, levels):
-        _forget_link(device)
-        device.link.ignores_rssi = True
-        need_db = arms.need_db(device.session.setting.dr, device.session.setting.power)
-        device.link.hear(dict.fromkeys(levels, (need_db, False)), need_db, 1)
+        _restart_without_rssi(arms, levels)
         return
     link, session = device.link, device.session
     if options.excluded_gateways:

@@ -1,7 +1,7 @@
 """Where one session or run of frame counters ends and the next begins. No lease or command outlives it."""
 
 from ns_plugin.core import commands, energy, steering
-from ns_plugin.core.counters import MAX_SHORT_RUNS, SHORT_RUN_FRAMES, Order
+from ns_plugin.core.counters import Order, note_restart
 from ns_plugin.core.events import Setting, Uplink
 from ns_plugin.core.outcome import Outcome
 from ns_plugin.core.regions import Region
@@ -33,8 +33,7 @@ def follow_counter(
         return
     outcome.restarted = order is not Order.NEXT
     if order is Order.RESTARTED:
-        is_short = device.session.f_cnt < SHORT_RUN_FRAMES and uplink.dev_addr == device.session.dev_addr
-        device.abilities.short_runs = min(device.abilities.short_runs + 1, MAX_SHORT_RUNS) if is_short else 0
+        note_restart(device, uplink)
         start(device, Session(), outcome)
     session = device.session
     if order is Order.RENUMBERED:

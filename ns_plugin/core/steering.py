@@ -3,7 +3,7 @@
 from ns_plugin.core import budgets, commands
 from ns_plugin.core.arms import Arms
 from ns_plugin.core.budgets import REQUEST_BYTES, pay
-from ns_plugin.core.counters import MAX_SHORT_RUNS, SHORT_RUN_FRAMES
+from ns_plugin.core.counters import keeps_restarting
 from ns_plugin.core.directive import COMMAND_SPAN, Directive
 from ns_plugin.core.events import Setting, Uplink
 from ns_plugin.core.options import Mode
@@ -72,8 +72,7 @@ def _obstacle(arms: Arms, uplink: Uplink) -> Status | None:
         return Status.LOCKED_OUT
     if arms.options.mode is _OBSERVE:
         return Status.TS004_PROTECTED if arms.options.protects_ts004 else Status.OBSERVING
-    keeps_restarting = arms.device.abilities.short_runs >= MAX_SHORT_RUNS and uplink.f_cnt < SHORT_RUN_FRAMES
-    if session.counter_stuck or (keeps_restarting and not session.from_join):
+    if session.counter_stuck or keeps_restarting(arms.device, uplink):
         return Status.COUNTER_STUCK
     if uplink.mac is None and not session.certain:
         return Status.NO_FRAME_LOG

@@ -41,11 +41,10 @@ def predict(arms: Arms, level_db: float, losses: Callable[[int, int], list[float
     deviation_db = sqrt(link.spread_db2 + link.trend.variance_db2)
     if link.frames < SETTLED_FRAMES:
         deviation_db *= sqrt(log(max(1, link.frames)) / log(SETTLED_FRAMES))
+    locked_out = arms.powers[0] >= LOCK_OUT_POWER and level_db < arms.need_db(arms.drs[-1], 0) + LOCK_OUT_DB
     loss = battery_mj = 0.0
     for deviations in PEAK_DEVIATIONS:
-        dr, power = _settled(arms, level_db + deviations * deviation_db)
-        if arms.powers[0] >= LOCK_OUT_POWER and level_db < arms.need_db(arms.drs[-1], 0) + LOCK_OUT_DB:
-            dr, power = arms.drs[0], 0
+        dr, power = (arms.drs[0], 0) if locked_out else _settled(arms, level_db + deviations * deviation_db)
         once, twice = losses(dr, power)[:2]
         repeated = REPEATED_FRAMES / (HISTORY + REPEATED_FRAMES) * _adds_repeat(once)
         delivered = 1 - once - repeated * (twice - once)

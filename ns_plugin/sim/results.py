@@ -69,9 +69,11 @@ class RunResult(Struct, frozen=True):
 
 
 def mean_figures(results: Sequence[RunResult]) -> RunFigures:
-    return RunFigures(
-        *(fmean(getattr(r.figures, name) for r in results) for name in RunFigures.__struct_fields__)
-    )
+    return mean_of([result.figures for result in results])
+
+
+def mean_of(runs: Sequence[RunFigures]) -> RunFigures:
+    return RunFigures(*(fmean(getattr(run, name) for run in runs) for name in RunFigures.__struct_fields__))
 
 
 def timeline(results: Sequence[RunResult]) -> list[list[Period]]:

@@ -60,7 +60,7 @@ class Costs:
         return self._energy(self._copy_mj[setting.dr][setting.power] * setting.nb_trans)
 
     def loss(self, setting: Setting) -> float:
-        return self._loss(self._losses(setting.dr, setting.power, setting.nb_trans)[setting.nb_trans - 1])
+        return self._loss(self._frames_lost(setting))
 
     def harm(self, setting: Setting) -> float:
         dr, power, nb_trans = setting
@@ -69,7 +69,7 @@ class Costs:
 
     def of(self, setting: Setting) -> float:
         energy = self.energy(setting)
-        loss = self._losses(setting.dr, setting.power, setting.nb_trans)[setting.nb_trans - 1]
+        loss = self._frames_lost(setting)
         margin_db = max(0.0, self._level_db - self._arms.need_db(setting.dr, setting.power))
         unseen = UNSEEN_FADE_SHARE * exp(-margin_db / UNSEEN_FADE_DB)
         unseen += self._capture * self._arms.backoff_db(setting.power) / setting.nb_trans**2
@@ -81,8 +81,7 @@ class Costs:
 
     def energy_price(self, setting: Setting) -> float:
         """The cost of a further unit of `energy` at this setting."""
-        loss = self._losses(setting.dr, setting.power, setting.nb_trans)[setting.nb_trans - 1]
-        return 1 + OVER_STOCK_PRICE * self._overspends(self.energy(setting), loss)
+        return 1 + OVER_STOCK_PRICE * self._overspends(self.energy(setting), self._frames_lost(setting))
 
     def search(self, bar: float) -> Iterator[tuple[float, Setting]]:
         """Ever better settings that cost less than `bar`. The last is the first of `ranked`."""
@@ -136,6 +135,10 @@ class Costs:
         self._allowed = 1 - target
         self._price = LOSS_PRICE * target / self._allowed
         self._tolerated = max(TARGET_SHARE * self._allowed, self._stock.loss + STOCK_SLACK)
+
+    def _frames_lost(self, setting: Setting) -> float:
+        dr, power, nb_trans = setting
+        return self._losses(dr, power, nb_trans)[nb_trans - 1]
 
     def _losses(self, dr: int, power: int, copies: int = 3) -> list[float]:
         """The weighted share of frames lost, with one transmission and with up to `copies` or more."""
